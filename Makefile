@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PINS := pyproject.toml constraints.txt
+
+.PHONY: run demo test lint chaos bench
+
+run: .venv/installed
+	@exec $(BIN)/inorder serve --allow-network 127.0.0.0/8 --allow-network ::1/128 --show-key $(ARGS)
+
+demo: .venv/installed
+	@exec $(BIN)/inorder demo $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 3 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Inorder needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(PINS) | $(BIN)/pip
+	@echo "Installing Inorder into .venv ..."
+	@$(INSTALL) -e .
+	@touch $@
+
+.venv/installed-%: $(PINS) | $(BIN)/pip
+	@echo "Installing Inorder and its $* tools into .venv ..."
+	@$(INSTALL) -e '.[$*]'
+	@touch $@ .venv/installed
