@@ -1,0 +1,160 @@
+"""The catalogue of event types, and the JSON Schemas that publishing enforces."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Annotated, Any, NoReturn
+
+import jsonschema_rs
+from msgspec import Meta, Raw
+from sqlalchemy import select, tuple_, update
+from sqlalchemy.dialects.postgresql import insert
+
+from streams.database import Row, Session
+from streams.decoding import Input, Output, nested_deeper
+from streams.errors import Invalid, invalid
+from streams.events import Draft, check_stream, check_type
+from streams.paging import Page, Paging, page
+from streams.tables import event_types, logs
+
+_NULL = b"null"
+_MAX_NESTING = 64
+_Schema = Annotated[
+    Raw,
+    Meta(
+        description="A JSON Schema that `data` must satisfy.",
+        extra_json_schema={"type": ["object", "boolean", "null"]},
+    ),
+]
+
+
+class EventTypeDetails(Input, kw_only=True):
+    """What is known of an event type. It replaces what was known before."""
+
+    description: Annotated[str, Meta(max_length=2000)] | None = None
+    example: Raw = Raw(_NULL)
+    schema: _Schema = Raw(_NULL)
+
+
+class EventType(Output, kw_only=True):
+    """An entry of the catalogue."""
+
+    stream: str
+    type: str
+    description: str | None
+    example: Raw
+    schema: _Schema
+
+
+@dataclass(frozen=True)
+class Schemas:
+    """A tenant's compiled schemas at one revision. An append checks that it is still current."""
+
+    revision: int = 0
+    # By type in lower case as well: topics ignore case, so a spelling must not dodge a schema.
+    validators: dict[tuple[str, str], jsonschema_rs.Validator] = field(default_factory=dict)
+
+    def check(self, draft: Draft, at: str) -> None:
+        find = self.validators.get
+        validator = find((draft.stream, draft.type)) or find((draft.stream, draft.type.lower()))
+        if validator:
+            _validate(validator, draft.data, f"{at}data", f"{draft.stream}/{draft.type}")
+
+
+async def load_schemas(db: Session, tenant: str, known: Schemas) -> Schemas:
+    revision = await db.value(select(logs.c.schema_revision).where(logs.c.tenant == tenant))
+    if revision == known.revision:
+        return known
+    rows = await db.all(
+        select(event_types).where(event_types.c.tenant == tenant, event_types.c.schema.is_not(None))
+    )
+    exact = {(row["stream"], row["type"]): _compile(row["schema"]) for row in rows}
+    folded = {(stream, type.lower()): each for (stream, type), each in exact.items()}
+    return Schemas(revision, folded | exact)
+
+
+async def list_event_types(db: Session, tenant: str, paging: Paging) -> Page[EventType]:
+    stream, _, type = paging.after.partition("/")
+    order = (event_types.c.stream, event_types.c.type)
+    rows = await db.all(
+        select(event_types)
+        .where(event_types.c.tenant == tenant, tuple_(*order) > (stream, type))
+        .order_by(*order)
+        .limit(paging.limit + 1)
+    )
+    return page(rows, paging, _event_type, lambda row: f"{row['stream']}/{row['type']}")
+
+
+async def describe_event_type(
+    db: Session, tenant: str, stream: str, type: str, details: EventTypeDetails
+) -> EventType:
+    name = {"tenant": tenant, "stream": check_stream(stream), "type": check_type(type)}
+    example, schema = _given(details.example, "example"), _given(details.schema, "schema")
+    if schema:
+        validator = _compile(schema)
+        if example:
+            _validate(validator, example, "example", f"{stream}/{type}")
+    values = {"description": details.description, "example": example, "schema": schema}
+    async with db.transaction() as tx:
+        await tx.run(
+            update(logs)
+            .where(logs.c.tenant == tenant)
+            .values(schema_revision=logs.c.schema_revision + 1)
+        )
+        [row] = await tx.all(
+            insert(event_types)
+            .values(name | values)
+            .on_conflict_do_update(index_elements=list(name), set_=values)
+            .returning(event_types)
+        )
+    return _event_type(row)
+
+
+def _given(raw: Raw, name: str) -> bytes | None:
+    if nested_deeper(bytes(raw), _MAX_NESTING):
+        raise invalid(name, f"is nested more than {_MAX_NESTING} deep. Flatten it.")
+    return None if bytes(raw) == _NULL else bytes(raw)
+
+
+def _event_type(row: Row) -> EventType:
+    return EventType(
+        stream=row["stream"],
+        type=row["type"],
+        description=row["description"],
+        example=Raw(row["example"] or _NULL),
+        schema=Raw(row["schema"] or _NULL),
+    )
+
+
+def _never_fetch(uri: str) -> NoReturn:
+    raise ValueError("a remote $ref is never fetched, so copy it into $defs")
+
+
+def _compile(schema: bytes) -> jsonschema_rs.Validator:
+    try:
+        value = json.loads(schema)
+        if not isinstance(value, dict | bool):
+            raise ValueError("it must be an object")
+        return jsonschema_rs.validator_for(value, retriever=_never_fetch)
+    except (ValueError, jsonschema_rs.ReferencingError) as error:
+        raise invalid("schema", f"is not a usable JSON Schema: {_first_line(error)}.") from None
+
+
+def _validate(validator: jsonschema_rs.Validator, data: bytes, name: str, kind: str) -> None:
+    try:
+        validator.validate(json.loads(data))
+    except ValueError as error:
+        steps: list[Any] = list(getattr(error, "instance_path", ()))
+        if missing := getattr(getattr(error, "kind", None), "property", None):
+            steps.append(missing)
+        path = name + "".join(f"[{s}]" if isinstance(s, int) else f".{s[:60]}" for s in steps)
+        raise Invalid(
+            f"`{path}` does not fit the schema of {kind}: {_first_line(error)}.",
+            code="schema_violation",
+            field=path,
+        ) from None
+
+
+def _first_line(error: Exception) -> str:
+    line = str(error).partition("\n")[0]
+    # The message quotes the value first, and the reason last.
+    return line if len(line) <= 300 else f"{line[:100]} … {line[-190:]}"

@@ -1,0 +1,57 @@
+"""Group commit: calls that arrive while one is at the database share the next round trip."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Generic, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Grouper(Generic[Item, Result]):
+    """Runs one group at a time. Nothing waits for company, so a lone call is not delayed."""
+
+    def __init__(
+        self,
+        run: Callable[[list[Item]], Awaitable[Sequence[Result]]],
+        *,
+        capacity: int = 500,
+    ) -> None:
+        self._run = run
+        self._capacity = capacity
+        self._waiting: deque[tuple[Item, int, asyncio.Future[Result]]] = deque()
+        self._task: asyncio.Task[None] | None = None
+
+    def submit(self, item: Item, weight: int = 1) -> asyncio.Future[Result]:
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[Result] = loop.create_future()
+        self._waiting.append((item, weight, future))
+        if self._task is None:
+            self._task = loop.create_task(self._drain())
+        return future
+
+    async def _drain(self) -> None:
+        try:
+            while self._waiting:
+                items, futures = self._take()
+                try:
+                    results = await self._run(items)
+                    for future, result in zip(futures, results, strict=True):
+                        if not future.done():
+                            future.set_result(result)
+                except Exception as error:
+                    for future in futures:
+                        if not future.done():
+                            future.set_exception(error)
+        finally:
+            self._task = None
+
+    def _take(self) -> tuple[list[Item], list[asyncio.Future[Result]]]:
+        items, futures, room = [], [], self._capacity
+        while self._waiting and room > 0:
+            item, weight, future = self._waiting.popleft()
+            items.append(item)
+            futures.append(future)
+            room -= weight
+        return items, futures

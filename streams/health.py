@@ -1,0 +1,92 @@
+"""Runs the background loops, and keeps the account of our own faults that `/readyz` gives."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from streams.errors import InorderError
+
+log = logging.getLogger("inorder")
+
+
+class Signal:
+    """Lets a loop sleep until it is needed. A call to `set` is kept until the next `wait` ends."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+
+    def set(self, *_: object) -> None:
+        self._event.set()
+
+    async def wait(self, seconds: float | None) -> None:
+        if not self._event.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self._event.wait()
+        self._event.clear()
+
+
+class Health:
+    def __init__(self) -> None:
+        self._loops: dict[str, asyncio.Task[None]] = {}
+        # For each failing part: the subjects, such as systems, that it fails for, and why.
+        self._faults: dict[str, set[str]] = {}
+        self._causes: dict[str, str] = {}
+
+    def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> None:
+        self._loops[name] = task = asyncio.create_task(loop, name=name)
+        task.add_done_callback(_log_death)
+
+    def repeat(
+        self, name: str, step: Callable[[], Awaitable[None]], wait: Callable[[], Awaitable[None]]
+    ) -> None:
+        async def loop() -> None:
+            while True:
+                await self.attempt(name, step)
+                await wait()
+
+        self.spawn(name, loop())
+
+    async def attempt(self, name: str, step: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await step()
+        except Exception as error:
+            self.fail(name, error)
+        else:
+            self.recover(name)
+
+    def fail(self, name: str, error: Exception, subject: str = "") -> None:
+        """Logs a fault when it begins or changes, so that an outage does not flood the log."""
+        known = isinstance(error, InorderError)
+        cause = str(error) if known else type(error).__name__
+        if self._causes.get(name) != cause:
+            where = f"{name} {subject}".strip()
+            log.error("%s: %s; trying again", where, cause, exc_info=None if known else error)
+        self._causes[name] = cause
+        self._faults.setdefault(name, set()).add(subject)
+
+    def recover(self, name: str, subject: str = "") -> None:
+        if subject in self._faults.get(name, ()):
+            self._faults[name].remove(subject)
+            if not self._faults[name]:
+                del self._faults[name], self._causes[name]
+                log.info("%s: working again", name)
+
+    def problems(self) -> list[str]:
+        """Names only: `/readyz` needs no key."""
+        dead = {f"{name} has died" for name, task in self._loops.items() if task.done()}
+        return sorted(dead | {f"{name} is failing" for name in self._faults})
+
+    async def stop(self, *names: str) -> None:
+        """Ends the named loops, or all."""
+        tasks = [self._loops.pop(name) for name in names or list(self._loops)]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _log_death(task: asyncio.Task[None]) -> None:
+    if not task.cancelled():
+        log.critical("%s has died", task.get_name(), exc_info=task.exception())

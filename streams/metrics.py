@@ -1,0 +1,12 @@
+"""What this process counts about the log. No label holds a tenant or a name."""
+
+from prometheus_client import Counter, Histogram
+
+LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+published = Counter("inorder_events_published", "Events appended to the log.")
+refused = Counter("inorder_publishes_refused", "Requests refused by the log.", ["code"])
+commit_seconds = Histogram(
+    "inorder_publish_commit_seconds", "Time to commit a group of events.", buckets=LATENCY_BUCKETS
+)
+pruned = Counter("inorder_events_pruned", "Events removed by retention.")

@@ -1,0 +1,156 @@
+"""Looks things up in the log: an event, a stream, or the position of a time."""
+
+from datetime import datetime
+from typing import Annotated
+
+from msgspec import Meta
+from sqlalchemy import select
+
+from streams.database import Session
+from streams.decoding import Output
+from streams.errors import NotFound, Pruned, invalid, shown
+from streams.events import Event
+from streams.paging import Page, Paging, page
+from streams.scanner import COLUMNS, WEIGHT, event_from
+from streams.tables import logs, streams, tenants
+from streams.times import parse_time
+
+PAGE_BYTES = 2 << 20
+
+_EVENT = f"SELECT {COLUMNS} FROM inorder.events WHERE tenant = $1 AND "
+_LOGGED_AT = "SELECT logged_at FROM inorder.events WHERE tenant = $1 AND position = $2"
+_OF_STREAM = f"""
+SELECT {COLUMNS} FROM (
+    SELECT *, sum({WEIGHT}) OVER (ORDER BY sequence) - {WEIGHT} AS before FROM (
+        SELECT * FROM inorder.events WHERE tenant = $1 AND stream = $2 AND sequence > $3
+        ORDER BY sequence LIMIT $4
+    ) e
+) weighed WHERE before < {PAGE_BYTES} ORDER BY sequence
+"""
+
+
+class Stream(Output, kw_only=True):
+    """A stream, with the sequence of its last event."""
+
+    name: str
+    sequence: int
+
+
+class Events(Output, kw_only=True):
+    """Events in order."""
+
+    data: list[Event]
+    next: Annotated[int, Meta(description="Pass as `after` to go on from here. Never null.")]
+
+
+async def find_event(db: Session, tenant: str, id: str) -> Event:
+    if row := await db.first(_EVENT + "id = $2", tenant, id):
+        return event_from(row, tenant)
+    raise no_event(id)
+
+
+def no_event(id: str) -> NotFound:
+    return NotFound(f"There is no event {shown(id, 128)}. Check the id and the tenant.")
+
+
+async def event_at(db: Session, tenant: str, position: int) -> Event | None:
+    row = await db.first(_EVENT + "position = $2", tenant, position)
+    return event_from(row, tenant) if row else None
+
+
+async def list_streams(db: Session, tenant: str, paging: Paging) -> Page[Stream]:
+    rows = await db.all(
+        select(streams.c.name, streams.c.sequence)
+        .where(streams.c.tenant == tenant, streams.c.name > paging.after)
+        .order_by(streams.c.name)
+        .limit(paging.limit + 1)
+    )
+    return page(rows, paging, lambda row: Stream(**row), lambda row: row["name"])
+
+
+async def read_stream(
+    db: Session, tenant: str, stream: str, after: int | None, limit: int
+) -> Events:
+    """Without `after`, it reads from the oldest event that is kept."""
+    stream = stream.lower()
+    last = await db.value(
+        select(streams.c.sequence).where(streams.c.tenant == tenant, streams.c.name == stream)
+    )
+    if last is None:
+        raise no_stream(stream)
+    rows = await db.all(_OF_STREAM, tenant, stream, after or 0, limit)
+    oldest = rows[0]["sequence"] if rows else last + 1
+    if after is not None and oldest > after + 1:
+        raise Pruned(
+            f"Retention has removed this stream's events up to sequence {oldest - 1}. "
+            f"Use `after={oldest - 1}`, or leave it out.",
+            field="after",
+        )
+    events = [event_from(row, tenant) for row in rows]
+    return Events(data=events, next=events[-1].sequence if events else max(after or 0, last))
+
+
+def no_stream(name: str) -> NotFound:
+    return NotFound(f"There is no stream {shown(name)}. Its first event creates it.")
+
+
+async def head_of(db: Session, tenant: str, *, hold: bool = False) -> int:
+    """With `hold`, nothing is appended until the transaction ends."""
+    query = select(logs.c.head).where(logs.c.tenant == tenant)
+    return int(await db.value(query.with_for_update(read=True) if hold else query))
+
+
+async def hold_retention(db: Session, tenant: str) -> tuple[int, datetime | None]:
+    """Stops pruning until the transaction ends. Returns the last pruned position and its time."""
+    [row] = await db.all(
+        select(tenants.c.pruned, tenants.c.pruned_logged_at)
+        .where(tenants.c.id == tenant)
+        .with_for_update(read=True)
+    )
+    return row[0], row[1]
+
+
+def pruned_error(field: str, pruned: int) -> Pruned:
+    return Pruned(
+        f"`{field}` is below the oldest event that is kept: retention has removed positions up "
+        f"to {pruned}. Use {pruned} or later.",
+        field=field,
+    )
+
+
+async def resolve_point(db: Session, tenant: str, point: int | str, field: str) -> int:
+    """The position that `beginning`, `end`, `now`, a position or a time stands for.
+
+    `db` must be a transaction: what follows that position is kept until it ends.
+    """
+    pruned, pruned_at = await hold_retention(db, tenant)
+    head = await head_of(db, tenant, hold=True)
+    if isinstance(point, str):
+        word = point.strip().lower()
+        if word in ("beginning", "end", "now"):
+            return pruned if word == "beginning" else head
+        if word.isalpha() or not word:
+            raise invalid(field, "must be `beginning`, `end`, `now`, a position or a time.")
+        if not (word.isascii() and word.isdigit() and len(word) < 19):
+            time = parse_time(point, field)
+            if pruned_at and time < pruned_at:
+                raise pruned_error(field, pruned)
+            return await position_at(db, tenant, time, pruned, head)
+        point = int(word)
+    if point < pruned:
+        raise pruned_error(field, pruned)
+    if point > head:
+        raise invalid(field, f"is {point}, but the log ends at position {head}. Use that or less.")
+    return point
+
+
+async def position_at(db: Session, tenant: str, time: datetime, low: int, high: int) -> int:
+    """The last position in `low..high` that was logged at or before `time`, by bisection."""
+    while low < high:
+        middle = (low + high + 1) // 2
+        logged_at = await db.value(_LOGGED_AT, tenant, middle)
+        if logged_at is None or logged_at <= time:
+            low = middle
+        else:
+            high = middle - 1
+    return low
