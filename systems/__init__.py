@@ -1,0 +1,1 @@
+"""Systems and their webhooks: configuration, delivery and alerts."""

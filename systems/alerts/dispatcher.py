@@ -1,0 +1,76 @@
+"""Sends the queued alerts, each until the mail server takes it. Safe on many nodes at once."""
+
+import asyncio
+import logging
+
+import msgspec
+
+from streams.database import Database, Row
+from streams.errors import Unavailable
+from systems.alerts.compose import Addressee, Composer
+from systems.alerts.mailers import SEND_SECONDS, Mailer, MailError
+from systems.alerts.queue import Facts
+
+log = logging.getLogger("inorder")
+
+_AT_ONCE = 4
+_LONGEST_WAIT = 60
+# Moving `due_at` is the claim: it outlasts a send, and runs out if this node dies. A system's
+# emails leave in order, so "running again" never overtakes "halted".
+_CLAIM = f"""
+UPDATE inorder.alerts a
+SET due_at = now() + interval '{SEND_SECONDS + 5} seconds', attempts = attempts + 1
+FROM inorder.systems s
+WHERE s.tenant = a.tenant AND s.id = a.system_id AND a.ctid = ANY (ARRAY(
+    SELECT ctid FROM inorder.alerts due WHERE sent_at IS NULL AND due_at <= now() AND NOT EXISTS (
+        SELECT FROM inorder.alerts earlier
+        WHERE (earlier.tenant, earlier.system_id) = (due.tenant, due.system_id)
+          AND earlier.id < due.id AND earlier.sent_at IS NULL)
+    ORDER BY due_at LIMIT {_AT_ONCE} FOR UPDATE SKIP LOCKED))
+RETURNING a.tenant, a.system_id, s.name, s.owner_email, a.id, a.facts, a.attempts
+"""
+_ALERT = "WHERE tenant = $1 AND system_id = $2 AND id = $3 AND sent_at IS NULL"
+_SENT = f"UPDATE inorder.alerts SET sent_at = now(), error = NULL {_ALERT}"
+_FAILED = (
+    f"UPDATE inorder.alerts SET error = $4, due_at = now() + $5 * interval '1 second' {_ALERT}"
+)
+
+
+class Dispatcher:
+    def __init__(self, db: Database, composer: Composer, mailer: Mailer) -> None:
+        self._db = db
+        self._composer = composer
+        self._mailer = mailer
+        self._turn = asyncio.Lock()
+        self._stopping = False
+
+    async def send_due(self) -> None:
+        async with self._turn:
+            while not self._stopping and (rows := await self._db.all(_CLAIM)):
+                results = await asyncio.gather(*map(self._send, rows), return_exceptions=True)
+                for result in results:
+                    if result:
+                        raise result
+
+    async def stop(self) -> None:
+        """Waits for the emails under way: cut off, they might be sent twice."""
+        self._stopping = True
+        async with self._turn:
+            pass
+
+    async def _send(self, row: Row) -> None:
+        key = (row["tenant"], row["system_id"], row["id"])
+        to = Addressee(row["tenant"], row["system_id"], row["name"], row["owner_email"])
+        message = self._composer.compose(to, msgspec.convert(row["facts"], Facts))
+        try:
+            await self._mailer.send(message)
+        except MailError as error:
+            log.warning("The alert for %s was not sent: %s; trying again", to.system_id, error)
+            wait = min(2 ** min(row["attempts"] - 1, 10), _LONGEST_WAIT)
+            await self._db.run(_FAILED, *key, str(error), float(wait))
+            return None
+        while True:
+            try:
+                return await self._db.run(_SENT, *key)
+            except Unavailable:
+                await asyncio.sleep(0.5)

@@ -1,0 +1,142 @@
+"""Creates, changes and deletes systems."""
+
+import re
+from datetime import timedelta
+from functools import partial
+from typing import Annotated, Any
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec.structs import asdict, fields, replace
+from sqlalchemy import delete, insert
+
+from streams.decoding import Input
+from streams.errors import invalid, shown
+from streams.ids import new_id
+from systems.context import Context, Edit, editing
+from systems.delivery.profiles import check_batching
+from systems.policy import (
+    AutoRestart,
+    Batch,
+    HaltAfter,
+    OnFailure,
+    Policy,
+    Rate,
+    RetryOn,
+    Schedule,
+    Timeout,
+)
+from systems.status import System, get_system
+from systems.stored import StoredWebhook
+from systems.tables import systems
+
+Name = Annotated[str, Meta(min_length=1, max_length=200)]
+Email = Annotated[str, Meta(max_length=254, description="Where alerts go.")]
+
+_ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+"
+_LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]*[A-Za-z0-9])?"
+_EMAIL = re.compile(rf"{_ATOM}(?:\.{_ATOM})*@{_LABEL}(?:\.{_LABEL})*")
+
+
+class NewSystem(Policy, kw_only=True):
+    """A system to create. It starts out `stopped`."""
+
+    name: Name
+    owner_email: Email
+
+
+class RetryChanges(Input, kw_only=True):
+    """A field that is left out stays as it is."""
+
+    schedule: Schedule | UnsetType = UNSET
+    on: RetryOn | UnsetType = UNSET
+
+
+class SystemChanges(Input, kw_only=True):
+    """A field that is left out stays as it is. `batch` is replaced whole."""
+
+    name: Name | UnsetType = UNSET
+    owner_email: Email | UnsetType = UNSET
+    retry: RetryChanges | UnsetType = UNSET
+    timeout_seconds: Timeout | UnsetType = UNSET
+    on_failure: OnFailure | UnsetType = UNSET
+    halt_after: HaltAfter | UnsetType | None = UNSET
+    auto_restart_seconds: AutoRestart | UnsetType | None = UNSET
+    batch: Batch | UnsetType | None = UNSET
+    max_requests_per_second: Rate | UnsetType | None = UNSET
+
+
+async def create_system(context: Context, new: NewSystem) -> System:
+    id = new_id("sys")
+    policy = Policy(**{name: getattr(new, name) for name in Policy.__struct_fields__})
+    values = {"name": _name(new.name), "owner_email": email_address(new.owner_email)}
+    async with context.db.transaction() as tx:
+        await tx.run(insert(systems).values(tenant=context.tenant, id=id, policy=policy, **values))
+        async with editing(context.within(tx), id) as edit:
+            await edit.record("created")
+        tx.after_commit(partial(context.hints.send, "system", id))
+        return await get_system(context.within(tx), id)
+
+
+async def change_system(context: Context, id: str, changes: SystemChanges) -> System:
+    async with editing(context, id) as edit:
+        system, given = edit.system, given_fields(changes)
+        name = _name(given.pop("name", system.name))
+        owner_email = email_address(given.pop("owner_email", system.owner_email))
+        if changes.retry is not UNSET:
+            given["retry"] = replace(system.policy.retry, **given_fields(changes.retry))
+        policy = replace(system.policy, **given)
+        for webhook in system.webhooks:
+            check_batching(webhook.profile, policy.batch, "batch")
+        restart_at = system.restart_at
+        if policy.auto_restart_seconds != system.policy.auto_restart_seconds:
+            seconds = policy.auto_restart_seconds if system.state == "halted" else None
+            restart_at = system.now + timedelta(seconds=seconds) if seconds else None
+        if (policy.retry, policy.timeout_seconds) != (
+            system.policy.retry,
+            system.policy.timeout_seconds,
+        ):
+            await end_back_off(edit, system.webhooks)
+        await edit.save(name=name, owner_email=owner_email, policy=policy, restart_at=restart_at)
+        await edit.record("edited", fields=given_names(changes))
+        return await get_system(edit.context, id)
+
+
+async def delete_system(context: Context, id: str) -> None:
+    async with editing(context, id) as edit:
+        await edit.save()
+        await edit.tx.run(delete(systems).where(edit.own(systems)))
+
+
+async def end_back_off(edit: Edit, chosen: list[StoredWebhook]) -> None:
+    """A mend is tried at once, not when the old wait runs out."""
+    for webhook in chosen:
+        if webhook.failure and webhook.failure.next_attempt_at:
+            failure = replace(webhook.failure, next_attempt_at=edit.system.now)
+            await edit.set_cursors([webhook], failure=failure)
+
+
+def given_fields(changes: Struct) -> dict[str, Any]:
+    return {name: value for name, value in asdict(changes).items() if value is not UNSET}
+
+
+def given_names(changes: Struct) -> list[str]:
+    given = given_fields(changes)
+    return [field.encode_name for field in fields(changes) if field.name in given]
+
+
+def email_address(text: str, field: str = "ownerEmail") -> str:
+    local, at, domain = text.strip().rpartition("@")
+    try:
+        address = f"{local}{at}{domain.encode('idna').decode()}"
+    except UnicodeError:
+        address = ""
+    # Mail libraries would decode `=?…?=` into another address.
+    if not _EMAIL.fullmatch(address) or "=?" in address:
+        raise invalid(field, f"{shown(text)} is not one plain address, such as ops@example.com.")
+    return address
+
+
+def _name(text: str) -> str:
+    if not text.strip():
+        raise invalid("name", "is blank. Give the system a name.")
+    return text

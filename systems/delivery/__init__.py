@@ -1,0 +1,1 @@
+"""Sends each system its events: leases, runners, signatures and the HTTP client."""

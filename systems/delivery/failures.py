@@ -1,0 +1,95 @@
+"""What follows a failed request: a retry, a parked event or a halt. And what ends a halt."""
+
+import logging
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+
+from streams.errors import NotFound
+from systems import metrics
+from systems.context import Context, Edit, editing
+from systems.control import halt, next_restart, resume
+from systems.delivery.ledger import record_attempt
+from systems.delivery.retry import wait_before_retry
+from systems.delivery.target import Sent
+from systems.recovery import park
+from systems.stored import Failure, StoredSystem, StoredWebhook
+
+log = logging.getLogger("inorder")
+
+
+async def settle_failures(context: Context, system: StoredSystem, failed: list[Sent]) -> None:
+    """One transaction for all that failed together, so they make one halt and one email."""
+    with suppress(NotFound):
+        async with editing(context, system.id) as edit:
+            for sent in failed:
+                await record_attempt(edit.tx, sent)
+            # After an edit, a stop or a takeover the failure is out of date, and spends nothing.
+            # Counting raises the revision too, so repeating this cannot count it twice.
+            if edit.system.revision == system.revision:
+                await _count(edit, failed)
+
+
+async def restart_automatically(context: Context, system: StoredSystem) -> None:
+    with suppress(NotFound):
+        async with editing(context, system.id) as edit:
+            blocked = any(webhook.blocked for webhook in edit.system.webhooks)
+            if edit.system.revision == system.revision and not blocked:
+                await resume(edit, "It was restarted automatically, because its receiver answers.")
+
+
+async def _count(edit: Edit, failed: list[Sent]) -> None:
+    halted = edit.system.state == "halted"
+    halts: list[tuple[Failure, int]] = []
+    for sent in failed:
+        webhook = edit.system.webhook(sent.target.webhook.id)
+        webhook.failure = failure = _failure(edit.system, webhook, sent)
+        through = sent.events[-1].position
+        await edit.set_cursors([webhook], failure=failure, failed_through=through)
+        if failure.next_attempt_at or halted:
+            continue
+        if edit.system.policy.on_failure == "halt":
+            halts.append((failure, 0))
+        elif in_a_row := await _park(edit, webhook, sent):
+            halts.append((failure, in_a_row))
+    if halts:
+        await halt(edit, *halts[0])
+        edit.tx.after_commit(partial(_note_halt, edit.system, halts[0][0]))
+    else:
+        await edit.save(restart_at=next_restart(edit) if halted else None)
+
+
+async def _park(edit: Edit, webhook: StoredWebhook, sent: Sent) -> int | None:
+    """Returns the number parked in a row, if that halts the system."""
+    await park(edit, webhook, sent.events, "failed")
+    in_a_row = min(webhook.parked_in_a_row + len(sent.events), 2**30)
+    limit = edit.system.policy.halt_after
+    halts = limit is not None and in_a_row >= limit
+    await edit.set_cursors(
+        [webhook],
+        position=sent.events[-1].position,
+        parked_in_a_row=in_a_row,
+        failure=webhook.failure if halts else None,
+    )
+    return in_a_row if halts else None
+
+
+def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent) -> Failure:
+    wait = None
+    if system.state == "running":
+        wait = wait_before_retry(system.policy.retry, sent.answer, sent.attempt, system.now)
+    return Failure(
+        webhook_id=webhook.id,
+        event_id=sent.events[0].id,
+        position=sent.events[0].position,
+        attempts=sent.attempt,
+        status=sent.answer.status,
+        error=sent.answer.error or "",
+        since=webhook.failure.since if webhook.failure else system.now,
+        next_attempt_at=None if wait is None else system.now + timedelta(seconds=wait),
+    )
+
+
+def _note_halt(system: StoredSystem, failure: Failure) -> None:
+    metrics.halts.inc()
+    log.warning("System %s halted at position %d: %s", system.id, failure.position, failure.error)

@@ -1,0 +1,107 @@
+"""The statements that runners make all the time, grouped across systems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from streams.database import Session
+from streams.grouping import Grouper
+from streams.scanner import Witness
+from systems.delivery.target import Sent, Target
+from systems.stored import STORED, StoredSystem, stored_system
+
+_ATTEMPT = """
+INSERT INTO inorder.attempts (
+    tenant, webhook_id, system_id, id, kind, event_id, position, last_position, events, attempt,
+    accepted, status, duration_ms, error, response
+) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)
+ON CONFLICT DO NOTHING
+"""
+# The commit that makes "never backwards" true. A takeover or a seek raises the fence, so a worker
+# that has lost the system moves nothing. The revision tells of a stop or an edit.
+_ACCEPT = f"""
+WITH attempt AS ({_ATTEMPT}), moved AS (
+    UPDATE inorder.cursors
+    SET position = $8, accepted = $8, accepted_event_id = $16, accepted_at = now(),
+        failure = NULL, parked_in_a_row = 0
+    WHERE tenant = $1 AND webhook_id = $2 AND fence = $17 AND position < $8
+    RETURNING 1
+)
+SELECT (SELECT revision FROM inorder.systems, moved WHERE tenant = $1 AND id = $3)
+"""
+_ADVANCE = """
+UPDATE inorder.cursors SET position = $4
+WHERE tenant = $1 AND webhook_id = $2 AND fence = $3 AND position < $4
+"""
+# A row that is being edited is skipped: it stays unseen, and is loaded again.
+_LOAD = f"""
+WITH found AS (
+    SELECT s.revision, {STORED} AS stored FROM inorder.systems s
+    WHERE tenant = $1 AND id = $2 AND worker_id IS NOT DISTINCT FROM $3
+), seen AS (
+    UPDATE inorder.systems SET seen_revision = found.revision FROM found
+    WHERE tenant = $1 AND id = $2 AND EXISTS (
+        SELECT FROM inorder.systems WHERE tenant = $1 AND id = $2 AND revision <> seen_revision
+        FOR NO KEY UPDATE SKIP LOCKED)
+)
+SELECT (SELECT stored FROM found)
+"""
+_REVISION = "SELECT revision FROM inorder.systems WHERE tenant = $1 AND id = "
+
+
+def revision_witness(system_id: str) -> Witness:
+    return Witness(_REVISION + "$8", system_id)
+
+
+class Ledger:
+    """Each write may be repeated: after a lost answer, nobody knows whether it was committed."""
+
+    def __init__(self, db: Session) -> None:
+        self._db = db
+        self._accepts = Grouper(self._accept_all)
+        self._loads = Grouper(self._load_all, capacity=100)
+
+    async def load(self, tenant: str, id: str, worker_id: str) -> StoredSystem | None:
+        """None if the system is gone, or is not this worker's."""
+        document = await self._loads.submit((tenant, id, worker_id))
+        return stored_system(document) if document else None
+
+    async def revision(self, system: StoredSystem) -> int | None:
+        revision: int | None = await self._db.value(_REVISION + "$2", system.tenant, system.id)
+        return revision
+
+    async def accept(self, sent: Sent) -> int | None:
+        """Returns the system's revision, or None if the cursor did not move."""
+        row = (*_attempt(sent), sent.events[-1].id, sent.target.webhook.fence)
+        return await self._accepts.submit(row)
+
+    async def advance(self, targets: Sequence[Target], position: int) -> None:
+        """Notes that nothing up to `position` is owed, so that it is not scanned again."""
+        rows = [(t.system.tenant, t.webhook.id, t.webhook.fence, position) for t in targets]
+        await self._db.each(_ADVANCE, rows)
+
+    async def _accept_all(self, rows: list[tuple[Any, ...]]) -> list[int | None]:
+        # Everyone locks cursors in the order of their keys.
+        ordered = sorted(rows, key=_cursor_key)
+        results = await self._db.each(_ACCEPT, ordered)
+        revisions = {id(row): result[0] for row, result in zip(ordered, results, strict=True)}
+        return [revisions[id(row)] for row in rows]
+
+    async def _load_all(self, rows: list[tuple[str, str, str]]) -> list[Any]:
+        return [row[0] for row in await self._db.each(_LOAD, rows)]
+
+
+async def record_attempt(db: Session, sent: Sent) -> None:
+    await db.run(_ATTEMPT, *_attempt(sent))
+
+
+def _cursor_key(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    return row[:2]
+
+
+def _attempt(sent: Sent) -> tuple[Any, ...]:
+    system, first, answer = sent.target.system, sent.events[0], sent.answer
+    return (
+        *(system.tenant, sent.target.webhook.id, system.id, sent.began_us, sent.kind),
+        *(first.id, first.position, sent.events[-1].position, len(sent.events), sent.attempt),
+        *(answer.accepted, answer.status, sent.duration_ms, answer.error, answer.excerpt),
+    )

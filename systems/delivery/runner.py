@@ -1,0 +1,329 @@
+"""Delivers one system's events. It has a task only while there is something to do.
+
+Two rules give the guarantees. Progress is committed before the next request leaves. And a request
+leaves only straight after a statement which showed that the system is as it was loaded.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import TypeVar
+
+from streams.errors import Unavailable
+from streams.events import Event
+from streams.health import Health, Signal
+from streams.reading import event_at
+from streams.watcher import Watcher
+from systems.context import Context
+from systems.delivery.backlog import Backlog, Round
+from systems.delivery.failures import restart_automatically, settle_failures
+from systems.delivery.lease import Lease
+from systems.delivery.ledger import Ledger, record_attempt
+from systems.delivery.replays import finish_replay, next_replay
+from systems.delivery.sender import Sender
+from systems.delivery.target import Sent, Target
+from systems.records import Kind
+from systems.stored import StoredSystem
+
+T = TypeVar("T")
+# Seconds until there is more to do. None: not until something happens.
+Wait = float | None
+
+_ALL_PAGES_BYTES = 64 << 20
+_PAGE_BYTES = (16 << 10, 2 << 20)
+# A cursor that has fallen this far behind, over events that it does not match, is written.
+_ADVANCE_EVERY = 1000
+_FAULT_SECONDS = 0.5
+_LEASE_CHECK_SECONDS = 0.1
+_UNLIMITED = 1000
+
+
+@dataclass
+class Crew:
+    """What the runners of one worker share."""
+
+    context: Context
+    ledger: Ledger
+    lease: Lease
+    sender: Sender
+    watcher: Watcher
+    health: Health
+    on_retired: Callable[["Runner"], None]
+    busy: int = 0
+
+    @property
+    def page_bytes(self) -> int:
+        return min(max(_ALL_PAGES_BYTES // self.busy, _PAGE_BYTES[0]), _PAGE_BYTES[1])
+
+
+class Runner:
+    _system: StoredSystem
+
+    def __init__(self, crew: Crew, tenant: str, id: str, slot: int) -> None:
+        self.tenant, self.id, self.slot = tenant, id, slot
+        self._crew = crew
+        self._task: asyncio.Task[None] | None = None
+        self._signal = Signal()
+        self._retiring = False
+        self._stale = True
+        self._confirmed = False
+        self._loaded_at = 0.0
+        self._targets: list[Target] = []
+        self._backlog: Backlog | None = None
+        self._unsubscribe: Callable[[], None] | None = None
+        self._under_way = 0
+        self._last_sent_at = float("-inf")
+        self._gathering_since: float | None = None
+        self._max_events = _UNLIMITED
+        self._replay_failed = False
+
+    def changed(self) -> None:
+        self._stale = True
+        self._rouse()
+
+    def retire(self) -> None:
+        """Ends once the requests under way are answered and recorded."""
+        self._retiring = True
+        self._rouse()
+
+    def abandon(self) -> None:
+        self.retire()
+        if self._task:
+            self._task.cancel()
+
+    def interrupt(self) -> None:
+        """Ends requests that outlive the lease, before another worker can overtake them."""
+        if self._under_way and self._task:
+            self._stale = True
+            self._task.cancel()
+
+    def _wake(self) -> None:
+        if self._backlog:
+            self._backlog.at_head = False
+        if self._task is None or self._gathering_since is not None:
+            self._rouse()
+
+    def _rouse(self) -> None:
+        if self._task:
+            self._signal.set()
+        else:
+            self._crew.busy += 1
+            self._task = asyncio.create_task(self._run())
+            self._task.add_done_callback(self._ended)
+
+    def _ended(self, _: object) -> None:
+        self._task = None
+        self._crew.busy -= 1
+        if self._retiring:
+            self._drop()
+            self._crew.health.recover("delivery", self.id)
+            self._crew.on_retired(self)
+        elif self._stale or (self._backlog and not self._backlog.at_head):
+            self._rouse()
+
+    async def _run(self) -> None:
+        health = self._crew.health
+        while not self._retiring:
+            try:
+                wait = await self._step()
+                health.recover("delivery", self.id)
+            except Exception as error:  # Ours, so it spends no retry and halts nothing.
+                health.fail("delivery", error, self.id)
+                self._stale, wait = True, _FAULT_SECONDS
+            if wait is None or wait > 0:
+                self._confirmed = False
+                if wait is None:
+                    return
+                await self._signal.wait(wait)
+
+    async def _step(self) -> Wait:
+        if self._stale and not await self._load():
+            self._retiring = True
+            return None
+        system = self._system
+        if system.state == "stopped" or (system.state == "halted" and not system.restart_at):
+            return None
+        if (wait := max(self._until(system.restart_at), self._pace())) > 0:
+            return wait
+        replaying = system.has_replays and system.state == "running"
+        if replaying and not self._replay_failed:
+            return await self._replay()
+        # After a failed replay the ordinary events get a turn, so that replays cannot starve them.
+        self._replay_failed = False
+        more = await self._deliver()
+        return 0 if replaying else more
+
+    async def _load(self) -> bool:
+        crew = self._crew
+        self._stale = False
+        self._drop()
+        system = await crew.ledger.load(self.tenant, self.id, crew.lease.worker_id)
+        if system is None:
+            return False
+        if self._loaded_at and system.policy.batch != self._system.policy.batch:
+            self._max_events = _UNLIMITED
+        self._system, self._loaded_at, self._confirmed = system, time.monotonic(), True
+        if system.webhooks and (system.state == "running" or system.restart_at):
+            self._targets = [Target(system, each, crew.context.vault) for each in system.webhooks]
+            self._backlog = Backlog(crew.context.db, system, self._targets)
+            parts = self._backlog.sieve.parts
+            self._unsubscribe = crew.watcher.subscribe(self.tenant, parts, self._wake)
+        return True
+
+    def _drop(self) -> None:
+        if self._unsubscribe:
+            self._unsubscribe()
+        self._targets, self._backlog, self._unsubscribe = [], None, None
+
+    async def _deliver(self) -> Wait:
+        backlog = self._backlog
+        if backlog is None:
+            return await self._rest()
+        round = backlog.next_round(self._max_events)
+        await self._advance(backlog.clear_through, round)
+        if not round.full and not backlog.at_head:
+            self._confirm(await backlog.read(self._crew.page_bytes))
+            return 0
+        if not round.requests:
+            return await self._rest()
+        if (wait := self._gather(round)) > 0:
+            return wait
+        waits = {target: self._back_off(target) for target in round.requests}
+        due = [(target, round.requests[target]) for target, wait in waits.items() if wait <= 0]
+        if not due:
+            if (wait := min(waits.values())) > 1:
+                backlog.release()
+            return wait
+        if self._system.policy.max_requests_per_second:
+            del due[1:]
+        if not await self._may_send():
+            return 0 if self._stale else _LEASE_CHECK_SECONDS
+        self._gathering_since = None
+        await self._send_round(due)
+        return 0
+
+    async def _rest(self) -> Wait:
+        """Nothing is owed. A halt with no failure left has nothing to prove by sending."""
+        self._max_events = _UNLIMITED
+        if self._system.state == "halted" and self._system.failure is None:
+            await restart_automatically(self._context, self._system)
+        return None
+
+    async def _send_round(self, due: list[tuple[Target, list[Event]]]) -> None:
+        if len(due) == 1:
+            outcomes: list[Sent | BaseException | None] = [await self._send(*due[0])]
+        else:
+            sending = (self._send(target, events) for target, events in due)
+            outcomes = await asyncio.gather(*sending, return_exceptions=True)
+        if failed := [each for each in outcomes if isinstance(each, Sent)]:
+            await self._persist(partial(settle_failures, self._context, self._system, failed))
+            self._stale = True
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+        if self._system.state == "halted" and not self._stale:
+            await restart_automatically(self._context, self._system)
+
+    async def _send(self, target: Target, events: list[Event]) -> Sent | None:
+        """Returns the request if it failed."""
+        sent = await self._request(target, events, "delivery")
+        if sent.answer.accepted:
+            self._confirm(await self._persist(partial(self._crew.ledger.accept, sent)))
+            webhook = target.webhook
+            webhook.position = webhook.accepted = events[-1].position
+            webhook.failure = None
+        elif sent.answer.status == 413 and len(events) > 1:
+            self._max_events, self._confirmed = min(self._max_events, len(events) // 2), False
+            await record_attempt(self._crew.context.db, sent)
+        else:
+            return sent
+        return None
+
+    async def _replay(self) -> Wait:
+        db = self._crew.context.db
+        replay = await next_replay(db, self._system)
+        if replay is None:
+            self._system.has_replays = False
+            return 0
+        event = await event_at(db, self.tenant, replay["position"])
+        self._confirmed = False
+        if not await self._may_send():
+            return 0 if self._stale else _LEASE_CHECK_SECONDS
+        sent = None
+        for target in self._targets:
+            if event and target.webhook.id == replay["webhook_id"]:
+                sent = await self._request(target, [event], "replay")
+                self._replay_failed = not sent.answer.accepted
+        self._confirmed = False
+        await self._persist(partial(finish_replay, db, replay, sent))
+        return 0
+
+    async def _request(self, target: Target, events: list[Event], kind: Kind) -> Sent:
+        self._last_sent_at = time.monotonic()
+        self._under_way += 1
+        try:
+            return await target.send(self._crew.sender, events, kind)
+        finally:
+            self._under_way -= 1
+
+    async def _may_send(self) -> bool:
+        if not self._confirmed:
+            self._confirm(await self._crew.ledger.revision(self._system))
+        return self._crew.lease.valid and not self._stale and not self._retiring
+
+    def _confirm(self, revision: int | None) -> None:
+        self._confirmed = True
+        self._stale |= revision != self._system.revision
+
+    async def _persist(self, write: Callable[[], Awaitable[T]]) -> T:
+        """Outlasts a database outage, so that an answered request is not sent again."""
+        while True:
+            try:
+                return await write()
+            except Unavailable as error:
+                self._crew.health.fail("delivery", error, self.id)
+                await asyncio.sleep(_FAULT_SECONDS)
+
+    async def _advance(self, position: int, round: Round) -> None:
+        behind = [
+            target
+            for target in self._targets
+            if position - target.webhook.position >= _ADVANCE_EVERY and target not in round.requests
+        ]
+        if behind and not self._stale:
+            self._confirmed = False
+            await self._crew.ledger.advance(behind, position)
+            for target in behind:
+                target.webhook.position = position
+
+    def _gather(self, round: Round) -> float:
+        """How long a batch with room still waits for more events."""
+        batch = self._system.policy.batch
+        if round.full or batch is None or not batch.max_wait_ms:
+            return 0
+        now = time.monotonic()
+        self._gathering_since = self._gathering_since or now
+        return self._gathering_since + batch.max_wait_ms / 1000 - now
+
+    def _back_off(self, target: Target) -> float:
+        failure = target.webhook.failure
+        if failure is None or self._system.state == "halted":
+            return 0
+        return self._until(failure.next_attempt_at)
+
+    def _pace(self) -> float:
+        rate = self._system.policy.max_requests_per_second
+        return self._last_sent_at + 1 / rate - time.monotonic() if rate else 0
+
+    def _until(self, moment: datetime | None) -> float:
+        """The database's clock set `moment`, so this node's wall clock has no say."""
+        if moment is None:
+            return 0
+        return (moment - self._system.now).total_seconds() - (time.monotonic() - self._loaded_at)
+
+    @property
+    def _context(self) -> Context:
+        return self._crew.context.of(self.tenant)

@@ -1,0 +1,95 @@
+"""Checks where a webhook points and what it adds to its requests."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import quote, unquote, urlsplit
+
+from yarl import URL
+
+from streams.decoding import storable
+from streams.errors import invalid, shown
+from systems.delivery.guard import Guard
+from systems.delivery.profiles import PROFILE_HEADERS
+
+MAX_HEADERS = 20
+MAX_HEADER_LENGTH = 4096
+
+_HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*\.?|[0-9a-f:.]+")
+_TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]{1,128}")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_VISIBLE_ASCII = "".join(map(chr, range(33, 127)))
+_OUR_PREFIXES = ("inorder-", "webhook-", "content-", "proxy-")
+_OUR_HEADERS = PROFILE_HEADERS | {
+    *("host", "connection", "keep-alive", "transfer-encoding", "te", "trailer", "upgrade"),
+    *("expect", "accept-encoding"),
+}
+
+
+class Credentials(NamedTuple):
+    username: str
+    password: str
+
+
+def check_url(text: str, guard: Guard) -> tuple[str, Credentials | None]:
+    """Returns the URL as typed but without `user:password@`. No message quotes it."""
+    text = text.strip()
+    if _CONTROL.search(text):
+        raise invalid("url", "holds a control character. Remove it.")
+    if not re.match(r"https?://", text, re.IGNORECASE):
+        raise invalid("url", "must begin with http:// or https://.")
+    try:
+        parts = urlsplit(text)
+        userinfo, at, _ = parts.netloc.rpartition("@")
+        url = text.replace(userinfo + at, "", 1)
+        target = wire_url(url)
+        if not _HOST.fullmatch(target.raw_host or "") or not target.port:
+            raise ValueError
+        username, _, password = (unquote(p, errors="strict") for p in userinfo.partition(":"))
+    except ValueError:
+        raise invalid(
+            "url", "needs a valid host, and a port from 1 to 65535: https://example.com/hook."
+        ) from None
+    guard.check_host(target.raw_host or "")
+    return url, check_credentials(username, password, "url") if userinfo else None
+
+
+def wire_url(url: str) -> URL:
+    """Path and query go out as typed; only what a request line cannot hold is escaped."""
+    parts = urlsplit(url)
+    origin = URL(f"{parts.scheme}://{parts.netloc}")
+    rest = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+    return URL(str(origin) + quote(rest, safe=_VISIBLE_ASCII), encoded=True)
+
+
+def host_of(url: str) -> str:
+    """All of a URL that alerts and logs show: its path or query may hold a token."""
+    return urlsplit(url).netloc
+
+
+def check_credentials(username: str, password: str, field: str) -> Credentials:
+    if ":" in username or _CONTROL.search(username) or not storable(password):
+        raise invalid(field, "has a `:` in its user name, or a control character. Remove it.")
+    return Credentials(username, password)
+
+
+def check_headers(headers: dict[str, str], *, basic_auth: bool) -> None:
+    if len(headers) > MAX_HEADERS:
+        raise invalid("headers", f"has more than {MAX_HEADERS} entries. Remove some.")
+    seen = set()
+    for name, value in headers.items():
+        lower = name.lower()
+        if not _TOKEN.fullmatch(name):
+            raise invalid("headers", f"name {shown(name)} must be letters, digits and `-`.")
+        if lower in _OUR_HEADERS or lower.startswith(_OUR_PREFIXES):
+            raise invalid("headers", f"name {shown(name)} is one that Inorder sets. Rename it.")
+        if lower in seen:
+            raise invalid("headers", f"has {shown(name)} twice. Keep one.")
+        if lower == "authorization" and basic_auth:
+            raise invalid("headers", "has Authorization, and so does `basicAuth`. Keep one.")
+        if _CONTROL.search(value) or len(value) > MAX_HEADER_LENGTH:
+            raise invalid(
+                "headers",
+                f"value of {shown(name)} must be one line of at most {MAX_HEADER_LENGTH:,} "
+                "characters, with no line break or other control character.",
+            )
+        seen.add(lower)

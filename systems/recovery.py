@@ -1,0 +1,216 @@
+"""Getting unstuck: skip, seek, replay and the dead-letter list."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta
+from sqlalchemy import delete, select, tuple_
+from sqlalchemy.dialects.postgresql import insert
+
+from streams.database import Row
+from streams.decoding import Input, Output
+from streams.errors import Conflict, NotFound, shown
+from streams.events import Event
+from streams.paging import Page, Paging, Position, number, page
+from streams.reading import find_event, hold_retention, no_event, resolve_point
+from streams.topics import accepted
+from systems.context import Context, Edit, editing
+from systems.status import System, get_system
+from systems.stored import State, StoredWebhook, load_system
+from systems.tables import cursors, parked, replays
+
+EventId = Annotated[str, Meta(max_length=128)]
+OneWebhook = Annotated[str, Meta(description="Only this webhook.")] | None
+
+
+class Skip(Input, kw_only=True):
+    """The event that blocks the system; in a failed batch, any one of its events."""
+
+    event_id: EventId
+
+
+class Seek(Input, kw_only=True):
+    """Sending resumes after this point."""
+
+    to: Annotated[Position | str, Meta(description="`beginning`, `end`, a position or a time.")]
+    webhook_id: OneWebhook = None
+
+
+class Replay(Input, kw_only=True):
+    """An event to send again, to the webhooks that it matches."""
+
+    event_id: EventId
+    webhook_id: OneWebhook = None
+
+
+class ParkedReplay(Input, kw_only=True):
+    """Which parked events to send again. By default, all."""
+
+    webhook_id: OneWebhook = None
+
+
+class Queued(Output, kw_only=True):
+    """Replays are sent while the system runs. The attempts list shows how they went."""
+
+    queued: int
+    state: State
+
+
+class ParkedEvent(Output, kw_only=True):
+    """An event that a webhook was passed over for."""
+
+    event_id: str
+    position: int
+    webhook_id: str
+    reason: Literal["failed", "skipped"]
+    actor: str
+    status: int | None
+    error: str | None
+    at: datetime
+
+
+async def skip(context: Context, id: str, which: Skip) -> System:
+    async with editing(context, id) as edit:
+        try:
+            event = await find_event(edit.tx, context.tenant, which.event_id)
+        except NotFound:
+            raise _not_blocking(edit, which.event_id) from None
+        blocked = [webhook for webhook in edit.system.webhooks if _blocks(event, webhook)]
+        if not blocked:
+            raise _not_blocking(edit, event.id)
+        for webhook in blocked:
+            await park(edit, webhook, [event], "skipped")
+            ahead = [position for position in webhook.skipped if position > webhook.position]
+            await edit.set_cursors([webhook], failure=None, skipped=[*ahead, event.position])
+        await edit.save()
+        await edit.record("skipped", eventId=event.id, position=event.position)
+        return await get_system(edit.context, id)
+
+
+def _blocks(event: Event, webhook: StoredWebhook) -> bool:
+    """By the failed request, not by `failure`, so that several in one batch can be skipped."""
+    return (
+        webhook.position < event.position <= webhook.failed_through
+        and event.position not in webhook.skipped
+        and accepted(webhook.selectors(), event)
+    )
+
+
+def _not_blocking(edit: Edit, event_id: str) -> Conflict:
+    failures = [each.failure for each in edit.system.webhooks if each.failure and each.blocked]
+    instead = f"{shown(failures[0].event_id, 128)} does." if failures else "No event does."
+    return Conflict(
+        f"`eventId` {shown(event_id, 128)} does not block this system. {instead}",
+        code="not_blocking",
+        field="eventId",
+    )
+
+
+async def park(
+    edit: Edit, webhook: StoredWebhook, events: list[Event], reason: Literal["failed", "skipped"]
+) -> None:
+    why = {
+        "reason": reason,
+        "actor": edit.context.actor,
+        "status": webhook.failure.status if webhook.failure else None,
+        "error": webhook.failure.error if webhook.failure else None,
+    }
+    rows = [
+        {**edit.key, **why, "webhook_id": webhook.id, "position": e.position, "event_id": e.id}
+        for e in events
+    ]
+    await edit.tx.run(insert(parked).values(rows).on_conflict_do_nothing())
+
+
+async def seek(context: Context, id: str, where: Seek) -> System:
+    async with editing(context, id) as edit:
+        chosen = edit.system.chosen(where.webhook_id)
+        if edit.system.state == "running":
+            raise Conflict("The system is running. Stop it, then seek.", code="system_running")
+        position = await resolve_point(edit.tx, context.tenant, where.to, "to")
+        # The new fence keeps a request that is still under way from undoing the seek.
+        await edit.set_cursors(
+            chosen,
+            position=position,
+            fence=cursors.c.fence + 1,
+            failure=None,
+            failed_through=0,
+            skipped=[],
+            parked_in_a_row=0,
+        )
+        ids = [webhook.id for webhook in chosen]
+        owed_again = (parked.c.position > position, parked.c.webhook_id.in_(ids))
+        await edit.tx.run(delete(parked).where(edit.own(parked), *owed_again))
+        await edit.save()
+        await edit.record("sought", to=where.to, position=position, webhookId=where.webhook_id)
+        return await get_system(edit.context, id)
+
+
+async def replay(context: Context, id: str, which: Replay, *, hide_others: bool) -> Queued:
+    """With `hide_others`, an event that the system does not match is as good as absent."""
+    async with editing(context, id) as edit:
+        chosen = edit.system.chosen(which.webhook_id)
+        await hold_retention(edit.tx, context.tenant)
+        event = await find_event(edit.tx, context.tenant, which.event_id)
+        matching = [each for each in chosen if accepted(each.selectors(), event)]
+        if not matching and hide_others:
+            raise no_event(event.id)
+        if not matching:
+            raise Conflict(
+                f"`eventId` {shown(event.id, 128)} does not match the topic that was in force "
+                "for it. Only a webhook's own events can be replayed to it.",
+                code="not_matching",
+                field="eventId",
+            )
+        rows = [{**edit.key, "webhook_id": w.id, "position": event.position} for w in matching]
+        await edit.tx.run(insert(replays).values(rows).on_conflict_do_nothing())
+        await edit.save()
+        await edit.record("replayed", eventId=event.id, webhookId=which.webhook_id)
+        return Queued(queued=len(matching), state=edit.system.state)
+
+
+_QUEUE_PARKED = """
+WITH chosen AS (
+    SELECT tenant, system_id, webhook_id, position FROM inorder.parked
+    WHERE tenant = $1 AND system_id = $2 AND webhook_id = ANY ($3) ORDER BY position, webhook_id
+), queued AS (
+    INSERT INTO inorder.replays (tenant, system_id, webhook_id, position)
+    SELECT * FROM chosen ON CONFLICT DO NOTHING
+) SELECT count(*) FROM chosen
+"""
+
+
+async def replay_parked(context: Context, id: str, which: ParkedReplay) -> Queued:
+    async with editing(context, id) as edit:
+        ids = [webhook.id for webhook in edit.system.chosen(which.webhook_id)]
+        count = await edit.tx.value(_QUEUE_PARKED, context.tenant, id, ids)
+        if count:
+            await edit.save()
+            await edit.record("replayed", parked=count, webhookId=which.webhook_id)
+        return Queued(queued=count, state=edit.system.state)
+
+
+async def discard_parked(context: Context, id: str, event_id: str) -> None:
+    async with editing(context, id) as edit:
+        gone = delete(parked).where(edit.own(parked), parked.c.event_id == event_id)
+        if not await edit.tx.all(gone.returning(parked.c.position)):
+            raise NotFound(f"This system has no parked event {shown(event_id, 128)}.")
+        await edit.record("discarded", eventId=event_id)
+
+
+async def list_parked(context: Context, id: str, paging: Paging) -> Page[ParkedEvent]:
+    await load_system(context.db, context.tenant, id)
+    position, _, webhook_id = paging.after.partition(".")
+    order = (parked.c.position, parked.c.webhook_id)
+    rows = await context.db.all(
+        select(*(parked.c[name] for name in ParkedEvent.__struct_fields__))
+        .where(parked.c.tenant == context.tenant, parked.c.system_id == id)
+        .where(tuple_(*order) > (number(position, 0), webhook_id))
+        .order_by(*order)
+        .limit(paging.limit + 1)
+    )
+    return page(rows, paging, lambda row: ParkedEvent(**row), _parked_token)
+
+
+def _parked_token(row: Row) -> str:
+    return f"{row['position']}.{row['webhook_id']}"

@@ -1,0 +1,180 @@
+"""Systems and webhooks as their owners see them. Nothing here holds a secret."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+from msgspec.structs import asdict, replace
+
+from streams.database import Row
+from streams.decoding import Output
+from streams.paging import Page, Paging, page
+from systems.context import Context
+from systems.owed import FIRST_OWED
+from systems.policy import Policy
+from systems.stored import (
+    STORED,
+    Failure,
+    State,
+    StoredSystem,
+    StoredWebhook,
+    in_utc,
+    no_system,
+    stored_system,
+)
+
+_STATUS = f"""
+SELECT s.id, {STORED} AS stored, {FIRST_OWED} AS first_owed,
+    (SELECT head FROM inorder.logs WHERE tenant = s.tenant) AS head,
+    (SELECT to_jsonb(a) FROM inorder.alerts a WHERE a.tenant = s.tenant AND a.system_id = s.id
+     ORDER BY a.id DESC LIMIT 1) AS alert
+"""
+_ONE = f"{_STATUS} FROM inorder.systems s WHERE tenant = $1 AND id = $2"
+_MANY = f"""{_STATUS} FROM (
+    SELECT * FROM inorder.systems
+    WHERE tenant = $1 AND id > $2 AND id = coalesce($3, id) AND state = coalesce($4, state)
+      AND name = coalesce($5, name)
+      AND ($6::text IS NULL OR id = $6 OR strpos(lower(name || ' ' || owner_email), lower($6)) > 0)
+    ORDER BY id LIMIT $7
+) s ORDER BY id
+"""
+
+
+class Username(Output, kw_only=True):
+    """Basic authentication, without its password."""
+
+    username: str
+
+
+class Webhook(Output, kw_only=True):
+    """A URL and the topic that picks its events."""
+
+    id: str
+    url: str
+    topic: str
+    match: dict[str, list[str]] | None
+    description: str | None
+    profile: str
+    basic_auth: Username | None
+    header_names: Annotated[list[str], Meta(description="The custom headers, without values.")]
+    accepted_position: Annotated[int, Meta(description="The last position accepted, or 0.")]
+    created_at: datetime
+
+
+class LastDelivery(Output, kw_only=True):
+    """The event that was accepted most recently."""
+
+    event_id: str
+    position: int
+    at: datetime
+
+
+class Alert(Output, kw_only=True):
+    """The latest email to the owner: when it was sent, or queued and why it has not left."""
+
+    state: Literal["pending", "sent"]
+    at: datetime
+    kind: Literal["halted", "drill", "running"]
+    error: str | None
+
+
+class System(Policy, kw_only=True, forbid_unknown_fields=False):
+    """One consuming application: its webhooks, its owner and how far it has come."""
+
+    id: str
+    name: str
+    owner_email: str
+    state: State
+    cursor: Annotated[int, Meta(description="Up to this position nothing is left to send.")]
+    lag: Annotated[int, Meta(description="The log's head less the cursor.")]
+    last_delivery: LastDelivery | None
+    failure: Failure | None
+    alert: Alert | None
+    webhooks: list[Webhook]
+    halted_at: datetime | None
+    created_at: datetime
+
+
+class SystemFilter(Paging, kw_only=True):
+    state: State | None = None
+    name: Annotated[str, Meta(description="The exact name.")] | None = None
+    search: Annotated[str, Meta(description="An id, or part of a name or address.")] | None = None
+
+
+async def get_system(context: Context, id: str) -> System:
+    if row := await context.db.first(_ONE, context.tenant, id):
+        return _system(row)
+    raise no_system(id)
+
+
+async def list_systems(context: Context, query: SystemFilter, only: str | None) -> Page[System]:
+    rows = await context.db.all(
+        _MANY,
+        *(context.tenant, query.after, only),
+        *(query.state, query.name, query.search, query.limit + 1),
+    )
+    return page(rows, query, _system, lambda row: row["id"])
+
+
+def webhook_status(webhook: StoredWebhook) -> Webhook:
+    return Webhook(
+        id=webhook.id,
+        url=webhook.url,
+        topic=webhook.topics[-1].topic,
+        match=webhook.topics[-1].match,
+        description=webhook.description,
+        profile=webhook.profile,
+        basic_auth=None if webhook.username is None else Username(username=webhook.username),
+        header_names=webhook.header_names,
+        accepted_position=webhook.accepted,
+        created_at=webhook.created_at,
+    )
+
+
+def _system(row: Row) -> System:
+    system = stored_system(row["stored"])
+    cursor = row["first_owed"] - 1 if row["first_owed"] else row["head"]
+    return System(
+        id=system.id,
+        name=system.name,
+        owner_email=system.owner_email,
+        state=system.state,
+        cursor=cursor,
+        lag=row["head"] - cursor,
+        last_delivery=_last_delivery(system),
+        failure=_failure(system),
+        alert=_alert(row["alert"]) if row["alert"] else None,
+        webhooks=[webhook_status(webhook) for webhook in system.webhooks],
+        halted_at=system.halted_at,
+        created_at=system.created_at,
+        **asdict(system.policy),
+    )
+
+
+def _last_delivery(system: StoredSystem) -> LastDelivery | None:
+    deliveries = [
+        LastDelivery(event_id=each.accepted_event_id, position=each.accepted, at=each.accepted_at)
+        for each in system.webhooks
+        if each.accepted_event_id and each.accepted_at
+    ]
+    return max(deliveries, key=lambda delivery: delivery.at, default=None)
+
+
+def _failure(system: StoredSystem) -> Failure | None:
+    failure = system.failure
+    if failure is None or system.state == "stopped":
+        return None
+    if system.state == "halted":
+        return replace(failure, next_attempt_at=system.restart_at)
+    return failure
+
+
+def _alert(row: dict[str, dict[str, str]]) -> Alert:
+    values = {
+        "state": "sent" if row["sent_at"] else "pending",
+        "at": row["sent_at"] or row["created_at"],
+        "kind": row["facts"]["kind"],
+        "error": row["error"],
+    }
+    return in_utc(msgspec.convert(values, Alert))

@@ -1,0 +1,192 @@
+"""The tables of systems, their delivery and their alerts."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Float,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Identity,
+    Index,
+    Integer,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
+
+from streams.tables import Name, Time, key, metadata, now, required, tenant_key
+
+
+def belongs_to(table: str, column: str) -> ForeignKeyConstraint:
+    return ForeignKeyConstraint(
+        ["tenant", column], [f"inorder.{table}.tenant", f"inorder.{table}.id"], ondelete="CASCADE"
+    )
+
+
+# A worker's row is its lease on all the systems that name it. See `delivery/lease.py`.
+workers = Table(
+    "workers",
+    metadata,
+    key("id"),
+    required("expires_at", Time),
+    required("leaving", Boolean, "false"),
+)
+
+systems = Table(
+    "systems",
+    metadata,
+    tenant_key(),
+    key("id"),
+    required("name", Text),
+    required("owner_email", Text),
+    required("state", Text, "stopped"),
+    required("policy", JSONB),
+    Column("halted_at", Time),
+    Column("restart_at", Time),
+    now("created_at"),
+    Column("slot", BigInteger, Identity(), nullable=False),
+    Column("worker_id", Name, ForeignKey("inorder.workers.id", ondelete="SET NULL")),
+    # Every change raises `revision`. The worker notes the one that it has loaded.
+    required("revision", BigInteger, "1"),
+    required("seen_revision", BigInteger, "0"),
+    Index("systems_worker", "worker_id"),
+    Index("systems_unseen", "worker_id", postgresql_where=text("revision <> seen_revision")),
+)
+
+webhooks = Table(
+    "webhooks",
+    metadata,
+    key("tenant"),
+    key("id"),
+    required("system_id", Name),
+    required("url", Text),
+    Column("description", Text),
+    required("profile", Text),
+    Column("username", Text),
+    required("header_names", ARRAY(Text)),
+    # The secrets, the password and the headers' values, encrypted together.
+    required("sealed", Text),
+    now("created_at"),
+    belongs_to("systems", "system_id"),
+    Index("webhooks_system", "tenant", "system_id"),
+)
+
+# A webhook's topic for the positions above `after` and up to `through`.
+topics = Table(
+    "topics",
+    metadata,
+    key("tenant"),
+    key("webhook_id"),
+    key("after", BigInteger),
+    required("through", BigInteger),
+    required("topic", Text),
+    Column("match", JSONB),
+    # The two above, as SQL tests them.
+    required("patterns", ARRAY(Text)),
+    Column("condition", Text),
+    belongs_to("webhooks", "webhook_id"),
+)
+
+# A webhook's progress: a narrow row, rewritten after each request.
+cursors = Table(
+    "cursors",
+    metadata,
+    key("tenant"),
+    key("webhook_id"),
+    # Nothing up to here is owed. Later events that do not match are passed without a write.
+    required("position", BigInteger),
+    required("fence", BigInteger, "0"),
+    required("accepted", BigInteger, "0"),
+    Column("accepted_event_id", Name),
+    Column("accepted_at", Time),
+    Column("failure", JSONB),
+    # The last position of the request that failed, so that a batch is retried as it was.
+    required("failed_through", BigInteger, "0"),
+    required("skipped", ARRAY(BigInteger), "{}"),
+    required("parked_in_a_row", Integer, "0"),
+    belongs_to("webhooks", "webhook_id"),
+)
+
+# No foreign key: it would cost a lock for each request. Age prunes a deleted system's rows.
+attempts = Table(
+    "attempts",
+    metadata,
+    key("tenant"),
+    key("system_id"),
+    # When the request began, in microseconds. The worker sets it, so a write can be repeated.
+    key("id", BigInteger),
+    key("webhook_id"),
+    required("kind", Text),
+    required("event_id", Name),
+    required("position", BigInteger),
+    required("last_position", BigInteger),
+    required("events", Integer),
+    required("attempt", Integer),
+    required("accepted", Boolean),
+    Column("status", Integer),
+    required("duration_ms", Float),
+    Column("error", Text),
+    Column("response", Text),
+    Index("attempts_failed", "tenant", "system_id", "id", postgresql_where=text("NOT accepted")),
+)
+
+parked = Table(
+    "parked",
+    metadata,
+    key("tenant"),
+    key("system_id"),
+    key("position", BigInteger),
+    key("webhook_id"),
+    required("event_id", Name),
+    required("reason", Text),
+    required("actor", Text),
+    Column("status", Integer),
+    Column("error", Text),
+    now("at"),
+    belongs_to("webhooks", "webhook_id"),
+    Index("parked_webhook", "tenant", "webhook_id"),
+)
+
+replays = Table(
+    "replays",
+    metadata,
+    key("tenant"),
+    key("system_id"),
+    key("id", BigInteger, Identity()),
+    required("webhook_id", Name),
+    required("position", BigInteger),
+    belongs_to("webhooks", "webhook_id"),
+    UniqueConstraint("tenant", "webhook_id", "position", name="replays_once"),
+)
+
+history = Table(
+    "history",
+    metadata,
+    key("tenant"),
+    key("system_id"),
+    key("id", BigInteger, Identity()),
+    required("action", Text),
+    required("actor", Text),
+    required("detail", JSONB),
+    now("at"),
+    belongs_to("systems", "system_id"),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    key("tenant"),
+    key("system_id"),
+    key("id", BigInteger, Identity()),
+    required("facts", JSONB),
+    required("attempts", Integer, "0"),
+    Column("error", Text),
+    now("created_at"),
+    now("due_at"),
+    Column("sent_at", Time),
+    belongs_to("systems", "system_id"),
+    Index("alerts_unsent", "due_at", postgresql_where=text("sent_at IS NULL")),
+)
