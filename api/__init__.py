@@ -1,0 +1,1 @@
+"""The HTTP surface: routes, keys, problems, OpenAPI and the console."""

@@ -1,0 +1,29 @@
+"""Assembles the web application."""
+
+from aiohttp import web
+
+from api import operations
+from api.calls import Services
+from api.probes import Probes
+from api.problems import problem_response
+from api.routes import Handler, Routes
+
+
+def create_app(services: Services, *, serve_api: bool, publish_bytes: int) -> web.Application:
+    app = web.Application(middlewares=[_problems])
+    Probes(services).add_to(app)
+    if serve_api:
+        routes = Routes(services, publish_bytes)
+        for operation in operations.ALL:
+            app.router.add_route(operation.method, operation.path, routes.handler(operation))
+    return app
+
+
+@web.middleware
+async def _problems(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPRedirection:
+        raise
+    except Exception as error:
+        return problem_response(error, request)

@@ -1,0 +1,130 @@
+"""Reads request bodies within limits: on each one, and on all that are in memory together."""
+
+import asyncio
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from streams.errors import Malformed, Overloaded, TooLarge, UnsupportedEncoding, shown
+
+MAX_JSON_BYTES = 256 << 10
+_READ_SECONDS = 60
+_WINDOW_BITS = {"gzip": 31, "x-gzip": 31, "deflate": 15}
+_INFLATE_STEP = 1 << 20
+_LINE_TYPES = ("application/x-ndjson", "application/ndjson", "application/jsonl")
+
+
+class Payload(NamedTuple):
+    """The body of a publish, not parsed yet."""
+
+    data: bytes
+    lines: bool
+
+    @classmethod
+    def of(cls, request: web.BaseRequest, data: bytes) -> "Payload":
+        return cls(data, request.headers.get("Content-Type", "").lower().startswith(_LINE_TYPES))
+
+
+class Budget:
+    """The bytes that requests may hold between arriving and being answered."""
+
+    def __init__(self, total: int) -> None:
+        self.left = total
+
+
+class Body:
+    """One request's share of the budget. `release` gives it back."""
+
+    def __init__(self, budget: Budget, limit: int) -> None:
+        self._budget = budget
+        self._limit = limit
+        self._size = 0
+        self._chunks: list[bytes] = []
+
+    async def read(self, request: web.BaseRequest) -> bytes:
+        if (request.content_length or 0) > self._limit:
+            raise self._too_large()
+        encoding = request.headers.get("Content-Encoding", "").strip().lower()
+        inflater = None if encoding in ("", "identity") else _Inflater(encoding, self._keep)
+        content, received = request.content, 0
+        try:
+            if content.is_eof() and not inflater:  # The usual case, spared a timer.
+                self._keep(content.read_nowait())
+            else:
+                async with asyncio.timeout(_READ_SECONDS):
+                    while chunk := await content.readany():
+                        if (received := received + len(chunk)) > self._limit:
+                            raise self._too_large()
+                        (inflater.feed if inflater else self._keep)(chunk)
+        except (OSError, HttpProcessingError, web.RequestPayloadError):
+            raise Malformed(
+                f"The body did not arrive whole within {_READ_SECONDS} seconds. Send it again.",
+                code="incomplete_body",
+            ) from None
+        if inflater:
+            inflater.finish()
+        chunks, self._chunks = self._chunks, []
+        return b"".join(chunks)
+
+    def release(self) -> None:
+        self._budget.left += self._size
+        self._size = 0
+
+    def _keep(self, chunk: bytes) -> None:
+        if self._size + len(chunk) > self._limit:
+            raise self._too_large()
+        if len(chunk) > self._budget.left:
+            raise Overloaded(
+                "Too much is being published at once. Nothing was stored; send it again."
+            )
+        self._budget.left -= len(chunk)
+        self._size += len(chunk)
+        self._chunks.append(chunk)
+
+    def _too_large(self) -> TooLarge:
+        return TooLarge(
+            f"The body is over the limit of {self._limit:,} bytes, counted after inflation. "
+            "Send less in one request.",
+            code="request_too_large",
+        )
+
+
+class _Inflater:
+    """Inflates in steps, so that a bomb meets the limit and not the memory."""
+
+    def __init__(self, encoding: str, keep: Callable[[bytes], None]) -> None:
+        if encoding not in _WINDOW_BITS:
+            raise UnsupportedEncoding(
+                f"Content-Encoding {shown(encoding)} is not supported. Use gzip, deflate or none."
+            )
+        self._encoding = encoding
+        self._keep = keep
+        self._stream = zlib.decompressobj(_WINDOW_BITS[encoding])
+        self._members = 1
+
+    def feed(self, data: bytes) -> None:
+        while data:
+            if self._stream.eof:  # Joined gzip files are one gzip file.
+                self._stream = zlib.decompressobj(_WINDOW_BITS[self._encoding])
+                self._members += 1
+                if self._members > 10_000:
+                    raise self._corrupt("it has too many members")
+            try:
+                self._keep(self._stream.decompress(data, _INFLATE_STEP))
+            except zlib.error as error:
+                raise self._corrupt(str(error).rpartition(": ")[2]) from None
+            data = self._stream.unused_data if self._stream.eof else self._stream.unconsumed_tail
+
+    def finish(self) -> None:
+        if not self._stream.eof:
+            raise self._corrupt("it ends early")
+
+    def _corrupt(self, cause: str) -> Malformed:
+        return Malformed(
+            f"The body is not valid {self._encoding}: {cause}. "
+            "Compress it again, or drop Content-Encoding.",
+            code="corrupt_encoding",
+        )

@@ -1,0 +1,153 @@
+"""Operations: what a caller can do. The API and the console both call them, and so both get the
+same checks."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast, get_type_hints
+
+from api.keys import Caller, Keyring
+from streams.database import Database, Session
+from streams.errors import Forbidden
+from streams.events import Limits
+from streams.health import Health
+from streams.hints import Hints
+from streams.publisher import Publisher
+from streams.pull import Puller
+from systems.context import Context
+from systems.delivery.guard import Guard
+from systems.delivery.sender import Sender
+from systems.stored import no_system
+from systems.vault import Vault
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Services:
+    db: Database
+    keyring: Keyring
+    vault: Vault
+    guard: Guard
+    hints: Hints
+    health: Health
+    publisher: Publisher
+    puller: Puller
+    sender: Sender
+    limits: Limits
+    public_url: str
+
+
+@dataclass(slots=True)
+class Call:
+    services: Services
+    caller: Caller
+    tenant: str
+    # The pool, or the transaction that also stores the answer under an Idempotency-Key.
+    db: Session
+    tenant_was_named: bool = False
+
+    @classmethod
+    async def begin(cls, services: Services, key: str, tenant: str | None) -> "Call":
+        caller = await services.keyring.caller(key)
+        acts_on = await services.keyring.tenant(caller, tenant)
+        return cls(services, caller, acts_on, services.db, bool(tenant))
+
+    @property
+    def context(self) -> Context:
+        shared = self.services
+        return Context(
+            self.db, self.tenant, self.caller.actor, shared.vault, shared.guard, shared.hints
+        )
+
+
+@dataclass(frozen=True)
+class Access:
+    """Any one of `scopes` is enough; with none, only an operator passes. `bound` admits a key
+    that is bound to a system, for that system."""
+
+    scopes: tuple[str, ...]
+    bound: bool = False
+
+    def allows(self, caller: Caller) -> bool:
+        if caller.operator:
+            return True
+        return not caller.scopes.isdisjoint(self.scopes) and (self.bound or not caller.system_id)
+
+    def check(self, caller: Caller, system_id: str | None = None) -> None:
+        if system_id is not None and caller.system_id not in (None, system_id):
+            raise no_system(system_id)
+        if not self.allows(caller):
+            raise Forbidden(f"This needs {self}. Ask an operator for one.")
+
+    def __str__(self) -> str:
+        if not self.scopes:
+            return "an operator key"
+        scopes = " or ".join(f"`{scope}`" for scope in self.scopes)
+        return f"a key with the scope {scopes}{'' if self.bound else ', not bound to a system'}"
+
+
+OPERATOR_ONLY = Access(())
+PUBLISH = Access(("publish",))
+READ = Access(("read",))
+READ_OWN = Access(("read",), bound=True)
+MANAGE = Access(("manage",))
+MANAGE_OWN = Access(("manage",), bound=True)
+INSPECT = Access(("read", "manage"))
+INSPECT_OWN = Access(("read", "manage"), bound=True)
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A route. Its function's `body`, `query` and return types validate it and describe it."""
+
+    method: str
+    path: str
+    access: Access
+    status: int
+    function: Callable[..., Awaitable[Any]]
+    body: Any
+    query: Any
+    result: Any
+    # False if it waits on the outside world, and so must not hold a transaction.
+    atomic: bool
+
+
+OPERATIONS: list[Operation] = []
+
+Function = Callable[Concatenate[Call, P], Awaitable[R]]
+
+
+def guarded(access: Access) -> Callable[[Function[P, R]], Function[P, R]]:
+    """Checks the caller first. A parameter named `system_id` must be a bound key's own."""
+
+    def decorate(function: Function[P, R]) -> Function[P, R]:
+        names = list(inspect.signature(function).parameters)[1:]
+
+        @wraps(function)
+        def checked(call: Call, /, *args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
+            given = dict(zip(names, args, strict=False), **kwargs) if args else kwargs
+            access.check(call.caller, cast(str | None, given.get("system_id")))
+            return function(call, *args, **kwargs)
+
+        return checked
+
+    return decorate
+
+
+def operation(
+    route: str, access: Access, *, status: int = 200, atomic: bool = True
+) -> Callable[[Function[P, R]], Function[P, R]]:
+    def register(function: Function[P, R]) -> Function[P, R]:
+        method, path = route.split()
+        checked = guarded(access)(function)
+        hints = get_type_hints(function)
+        body, query, result = hints.get("body"), hints.get("query"), hints["return"]
+        OPERATIONS.append(
+            Operation(method, path, access, status, checked, body, query, result, atomic)
+        )
+        return checked
+
+    return register

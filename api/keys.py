@@ -1,0 +1,157 @@
+"""API keys: creating and revoking them, and finding out whom one stands for."""
+
+import hashlib
+import hmac
+import secrets
+import time
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta
+from sqlalchemy import delete, insert, select
+
+from api.tables import keys
+from streams.database import Database, Session
+from streams.decoding import Input, Output
+from streams.errors import NotFound, Unauthorized, shown
+from streams.ids import new_id
+from streams.paging import Page, Paging, page
+from streams.tenants import DEFAULT, get_tenant, no_tenant
+from systems.stored import load_system
+
+Scope = Literal["publish", "read", "manage"]
+
+# So a revoked key stops working on every node within this time.
+_CACHE_SECONDS = 2
+_MOST_CACHED = 10_000
+_BY_HASH = "SELECT tenant, id, name, scopes, system_id FROM inorder.keys WHERE hash = $1"
+_SHOWN = (keys.c.id, keys.c.name, keys.c.scopes, keys.c.system_id, keys.c.created_at)
+
+
+class NewKey(Input, kw_only=True):
+    """A key to create. With `systemId` it reaches that system and its events, and no more."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=200)]
+    scopes: Annotated[list[Scope], Meta(min_length=1, max_length=10)]
+    system_id: str | None = None
+
+
+class Key(Output, kw_only=True):
+    """A tenant's API key, without the key itself."""
+
+    id: str
+    name: str
+    scopes: list[Scope]
+    system_id: str | None
+    created_at: datetime
+
+
+class CreatedKey(Key, kw_only=True):
+    """The only answer that holds the key."""
+
+    key: str
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    """Whom a key stands for. An operator has no tenant of its own."""
+
+    id: str
+    name: str
+    tenant: str | None
+    scopes: frozenset[str]
+    system_id: str | None = None
+
+    @property
+    def operator(self) -> bool:
+        return self.tenant is None
+
+    @property
+    def actor(self) -> str:
+        return self.name if self.operator else f"{self.name} ({self.id})"
+
+
+OPERATOR = Caller("operator", "operator", None, frozenset({"publish", "read", "manage"}))
+
+
+def new_key() -> str:
+    return f"ino_{secrets.token_hex(24)}"
+
+
+def _hash(key: str) -> bytes:
+    """Generated keys are long and random, so a fast hash is enough."""
+    return hashlib.sha256(key.encode(errors="surrogateescape")).digest()
+
+
+class Keyring:
+    def __init__(self, db: Database, operator_key: str) -> None:
+        self._db = db
+        self._operator_hash = _hash(operator_key)
+        self._callers: dict[bytes, tuple[float, Caller]] = {}
+        self._tenants = {DEFAULT}
+
+    async def caller(self, key: str) -> Caller:
+        digest = _hash(key)
+        if hmac.compare_digest(digest, self._operator_hash):
+            return OPERATOR
+        now = time.monotonic()
+        cached = self._callers.get(digest)
+        if cached and cached[0] > now:
+            return cached[1]
+        row = await self._db.first(_BY_HASH, digest)
+        if row is None:
+            raise Unauthorized("This API key is not known. It may have been revoked.")
+        caller = Caller(**{**row, "scopes": frozenset(row["scopes"])})
+        if len(self._callers) >= _MOST_CACHED:
+            self.forget()
+        self._callers[digest] = (now + _CACHE_SECONDS, caller)
+        return caller
+
+    async def tenant(self, caller: Caller, asked: str | None) -> str:
+        """The tenant that a call acts on."""
+        if caller.tenant is not None:
+            if asked and asked != caller.tenant:
+                raise no_tenant(asked)
+            return caller.tenant
+        tenant = asked or DEFAULT
+        if tenant not in self._tenants:  # Tenants are never deleted.
+            self._tenants.add((await get_tenant(self._db, tenant)).id)
+        return tenant
+
+    def forget(self) -> None:
+        self._callers.clear()
+
+
+async def create_key(db: Session, tenant: str, new: NewKey) -> CreatedKey:
+    key = new_key()
+    values = {"name": new.name, "scopes": list(dict.fromkeys(new.scopes)), "hash": _hash(key)}
+    async with db.transaction() as tx:
+        if new.system_id is not None:
+            await tx.run(
+                "SELECT FROM inorder.systems WHERE tenant = $1 AND id = $2 FOR KEY SHARE",
+                *(tenant, new.system_id),
+            )
+            await load_system(tx, tenant, new.system_id)
+        [row] = await tx.all(
+            insert(keys)
+            .values(tenant=tenant, id=new_id("key"), system_id=new.system_id, **values)
+            .returning(*_SHOWN)
+        )
+    return CreatedKey(**row, key=key)
+
+
+async def list_keys(db: Session, tenant: str, paging: Paging) -> Page[Key]:
+    rows = await db.all(
+        select(*_SHOWN)
+        .where(keys.c.tenant == tenant, keys.c.id > paging.after)
+        .order_by(keys.c.id)
+        .limit(paging.limit + 1)
+    )
+    return page(rows, paging, lambda row: Key(**row), lambda row: row["id"])
+
+
+async def revoke_key(db: Session, tenant: str, id: str) -> None:
+    gone = delete(keys).where(keys.c.tenant == tenant, keys.c.id == id).returning(keys.c.id)
+    if not await db.value(gone):
+        raise NotFound(f"There is no key {shown(id)}. Check the id and the tenant.")

@@ -1,0 +1,65 @@
+"""Webhooks."""
+
+from msgspec import UNSET
+
+from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
+from streams.paging import Page, Paging
+from systems import webhooks
+from systems.sample import SampleResult, send_sample
+from systems.status import Webhook
+from systems.webhooks import CreatedWebhook, NewWebhook, RotatedSecret, Rotation, WebhookChanges
+
+_ALL = "/api/systems/{system_id}/webhooks"
+_ONE = _ALL + "/{webhook_id}"
+
+
+@operation(f"POST {_ALL}", MANAGE, status=201)
+async def add_webhook(call: Call, system_id: str, body: NewWebhook) -> CreatedWebhook:
+    """Add a webhook."""
+    return await webhooks.add_webhook(call.context, system_id, body)
+
+
+@operation(f"GET {_ALL}", INSPECT_OWN)
+async def list_webhooks(call: Call, system_id: str, query: Paging) -> Page[Webhook]:
+    """List a system's webhooks."""
+    return await webhooks.list_webhooks(call.context, system_id, query)
+
+
+@operation(f"GET {_ONE}", INSPECT_OWN)
+async def get_webhook(call: Call, system_id: str, webhook_id: str) -> Webhook:
+    """Get a webhook."""
+    return await webhooks.get_webhook(call.context, system_id, webhook_id)
+
+
+@operation(f"PATCH {_ONE}", MANAGE_OWN)
+async def change_webhook(
+    call: Call, system_id: str, webhook_id: str, body: WebhookChanges
+) -> Webhook:
+    """Change a webhook.
+
+    A new URL, secret or header applies from the next attempt. `topic`, `events` and `match`
+    decide what can be read, so a key that is bound to the system cannot give them.
+    """
+    if any(each is not UNSET for each in (body.topic, body.events, body.match)):
+        MANAGE.check(call.caller)
+    return await webhooks.change_webhook(call.context, system_id, webhook_id, body)
+
+
+@operation(f"DELETE {_ONE}", MANAGE, status=204)
+async def remove_webhook(call: Call, system_id: str, webhook_id: str) -> None:
+    """Remove a webhook."""
+    await webhooks.remove_webhook(call.context, system_id, webhook_id)
+
+
+@operation(f"POST {_ONE}/rotate-secret", MANAGE_OWN)
+async def rotate_secret(
+    call: Call, system_id: str, webhook_id: str, body: Rotation
+) -> RotatedSecret:
+    """Give a webhook a new secret, with an overlap."""
+    return await webhooks.rotate_secret(call.context, system_id, webhook_id, body)
+
+
+@operation(f"POST {_ONE}/test", MANAGE_OWN, atomic=False)
+async def test_webhook(call: Call, system_id: str, webhook_id: str) -> SampleResult:
+    """Send a signed sample now, in any state, and answer what the receiver said."""
+    return await send_sample(call.context, call.services.sender, system_id, webhook_id)

@@ -1,0 +1,1 @@
+"""The program: command line, settings, embedded PostgreSQL and the wiring of `serve`."""

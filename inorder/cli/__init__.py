@@ -1,0 +1,1 @@
+"""The `inorder` command. Its modules import lazily, so that `--help` is quick."""

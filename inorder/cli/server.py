@@ -1,0 +1,72 @@
+"""The commands that run the server, or work on its database directly."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+commands = typer.Typer()
+
+DataDirOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="For the embedded database and generated keys.", show_default=".inorder"
+    ),
+]
+
+
+@commands.command()
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="The address to listen on.", show_default="127.0.0.1")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="0 picks a free one.", show_default="8080")
+    ] = None,
+    data_dir: DataDirOption = None,
+    role: Annotated[
+        str | None,
+        typer.Option(metavar="all|api|worker", help="What this node does.", show_default="all"),
+    ] = None,
+    allow_network: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CIDR", help="A non-public network that webhooks may reach."),
+    ] = None,
+    migrate: Annotated[bool, typer.Option(help="Migrate the database, or only check it.")] = True,
+    show_key: Annotated[
+        bool, typer.Option("--show-key", help="Print the generated key even into a pipe or file.")
+    ] = False,
+) -> None:
+    """Run Inorder."""
+    from inorder.serve import serve
+    from inorder.settings import load_settings, parse_networks
+    from streams.errors import StartupError
+
+    settings = load_settings(host=host, port=port, data_dir=data_dir, role=role)
+    flagged = ",".join(allow_network or [])
+    try:
+        parse_networks(flagged)
+    except ValueError as error:
+        raise StartupError(f"--allow-network {error}.") from None
+    settings.allow_networks += f",{flagged}"
+    serve(settings, migrate=migrate, show_key=show_key)
+
+
+@commands.command()
+def migrate(data_dir: DataDirOption = None) -> None:
+    """Bring the database's schema up to date, and exit."""
+    import asyncio
+
+    from inorder.schema import ensure_schema, known_revisions, reach
+    from inorder.settings import load_settings
+    from inorder.storage import open_storage
+
+    settings = load_settings(data_dir=data_dir)
+
+    async def run(url: str) -> bool:
+        address = await reach(url, settings.database_timeout_seconds)
+        return await ensure_schema(address, migrate=True)
+
+    with open_storage(settings, share=True) as storage:
+        changed = asyncio.run(run(storage.url))
+    print(f"The schema is {'now' if changed else 'already'} at {known_revisions()[-1]}.")

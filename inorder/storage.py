@@ -1,0 +1,61 @@
+"""Finds the database and the secret key, for `serve` and for the commands that work beside it."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from inorder.data_dir import SECRET_KEY, DataDir
+from inorder.embedded import DATABASE_URL, EmbeddedPostgres, InUse
+from inorder.settings import Settings
+from streams.errors import StartupError
+
+
+@dataclass(frozen=True)
+class Storage:
+    url: str = field(repr=False)
+    # Set if this process runs the embedded database.
+    embedded: EmbeddedPostgres | None = None
+
+
+@contextmanager
+def open_storage(settings: Settings, *, share: bool = False) -> Iterator[Storage]:
+    """With `share`, an embedded database that a server is running is used as it is."""
+    if settings.database_url:
+        yield Storage(settings.database_url.get_secret_value())
+        return
+    data = DataDir(settings.data_dir)
+    with ExitStack() as stack:
+        try:
+            with usable(data):
+                embedded = stack.enter_context(EmbeddedPostgres(data))
+            storage = Storage(embedded.url, embedded)
+        except InUse:
+            if not (share and (url := data.read(DATABASE_URL))):
+                raise
+            storage = Storage(url)
+        yield storage
+
+
+def secret_key(settings: Settings) -> str:
+    if settings.secret_key:
+        return settings.secret_key.get_secret_value()
+    if settings.database_url:
+        raise StartupError(
+            "INORDER_SECRET_KEY is required with INORDER_DATABASE_URL. Make one with "
+            "`openssl rand -hex 32`, and keep it with your backups."
+        )
+    data = DataDir(settings.data_dir)
+    with usable(data):
+        return data.read_or_generate(SECRET_KEY, lambda: secrets.token_hex(32))[0]
+
+
+@contextmanager
+def usable(data: DataDir) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StartupError(
+            f"Cannot use the data folder {data.path}: {error.strerror or error}. "
+            "Choose another with --data-dir."
+        ) from None

@@ -1,0 +1,68 @@
+"""Databases for tests: each is a clone of one migrated template."""
+
+import os
+import uuid
+from contextlib import asynccontextmanager, contextmanager
+from urllib.parse import urlsplit
+
+import asyncpg
+
+from inorder.data_dir import DataDir
+from inorder.embedded import EmbeddedPostgres
+from inorder.schema import ensure_schema, reach
+
+
+@contextmanager
+def server_url(folder):
+    """INORDER_TEST_DATABASE_URL, whose role must be a superuser, or an embedded server."""
+    if url := os.environ.get("INORDER_TEST_DATABASE_URL"):
+        yield url
+        return
+    with EmbeddedPostgres(DataDir(folder), {"fsync": "off", "max_connections": "300"}) as server:
+        yield server.url
+
+
+def with_database(url, name):
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc}/{name}" + (f"?{parts.query}" if parts.query else "")
+
+
+@asynccontextmanager
+async def connect(url):
+    connection = await asyncpg.connect(url)
+    try:
+        yield connection
+    finally:
+        await connection.close()
+
+
+class Databases:
+    def __init__(self, url):
+        self.url = url
+        self._template = None
+
+    async def create(self, template="template0"):
+        name = f"inorder_test_{uuid.uuid4().hex}"
+        async with connect(self.url) as admin:
+            await admin.execute(f"CREATE DATABASE {name} TEMPLATE {template}")
+        return name
+
+    async def drop(self, name):
+        async with connect(self.url) as admin:
+            await admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+    async def prepare(self):
+        self._template = await self.create()
+        await ensure_schema(await reach(with_database(self.url, self._template), 30), migrate=True)
+
+    async def close(self):
+        await self.drop(self._template)
+
+    @asynccontextmanager
+    async def fresh(self, *, migrated=True):
+        """Yields the URL of a new database."""
+        name = await self.create(self._template if migrated else "template0")
+        try:
+            yield with_database(self.url, name)
+        finally:
+            await self.drop(name)
