@@ -19,13 +19,16 @@ Query: TypeAlias = str | ClauseElement
 Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 
 MAX_BIGINT = 2**63 - 1
+# How long a node that has frozen, or has been cut off, keeps its locks. See also `stuck.py`.
+STUCK_SECONDS = 5
 
 _DIALECT = PGDialect_asyncpg()  # type: ignore[no-untyped-call]
 # SQLSTATEs of a lost connection, a failover, a refused login, a deadlock or a lack of resources.
 _TRY_LATER = ("08", "25006", "25P03", "28", "3D", "40", "53", "55P03", "57", "58")
-# A frozen process must not keep its locks. SET LOCAL, because a pooler shares sessions.
+# SET LOCAL, because a pooler shares sessions.
 _BEGIN = (
-    "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '5s'"
+    "BEGIN ISOLATION LEVEL READ COMMITTED; "
+    f"SET LOCAL idle_in_transaction_session_timeout = '{STUCK_SECONDS}s'"
 )
 
 
@@ -45,6 +48,10 @@ class Address:
                 "enable_seqscan": "off",
                 "default_transaction_isolation": "read committed",
                 "statement_timeout": str(int(self.timeout * 1000)),
+                # By default the server keeps a vanished node's connections for over two hours.
+                "tcp_keepalives_idle": "30",
+                "tcp_keepalives_interval": "10",
+                "tcp_keepalives_count": "3",
             }
         connection = await asyncpg.connect(
             self.url,
