@@ -2,6 +2,9 @@
 
 import asyncio
 import logging
+import time
+from contextlib import suppress
+from email.message import EmailMessage
 
 import msgspec
 
@@ -15,11 +18,14 @@ log = logging.getLogger("inorder")
 
 _AT_ONCE = 4
 _LONGEST_WAIT = 60
+_CLAIM_SECONDS = SEND_SECONDS + 5
+# After an outage, another node may have sent an email that it has yet to record.
+_PATIENCE_SECONDS = 3
 # Moving `due_at` is the claim: it outlasts a send, and runs out if this node dies. A system's
 # emails leave in order, so "running again" never overtakes "halted".
 _CLAIM = f"""
 UPDATE inorder.alerts a
-SET due_at = now() + interval '{SEND_SECONDS + 5} seconds', attempts = attempts + 1
+SET due_at = now() + interval '{_CLAIM_SECONDS} seconds', attempts = attempts + 1
 FROM inorder.systems s
 WHERE s.tenant = a.tenant AND s.id = a.system_id AND a.ctid = ANY (ARRAY(
     SELECT ctid FROM inorder.alerts due WHERE sent_at IS NULL AND due_at <= now() AND NOT EXISTS (
@@ -31,9 +37,11 @@ RETURNING a.tenant, a.system_id, s.name, s.owner_email, a.id, a.facts, a.attempt
 """
 _ALERT = "WHERE tenant = $1 AND system_id = $2 AND id = $3 AND sent_at IS NULL"
 _SENT = f"UPDATE inorder.alerts SET sent_at = now(), error = NULL {_ALERT}"
-_FAILED = (
-    f"UPDATE inorder.alerts SET error = $4, due_at = now() + $5 * interval '1 second' {_ALERT}"
-)
+# `attempts` is the fence: a node that has lost its claim must not cut the next one short.
+_FAILED = f"""
+UPDATE inorder.alerts SET error = $4, due_at = now() + $5 * interval '1 second'
+{_ALERT} AND attempts = $6
+"""
 
 
 class Dispatcher:
@@ -43,14 +51,22 @@ class Dispatcher:
         self._mailer = mailer
         self._turn = asyncio.Lock()
         self._stopping = False
+        self._cut_off = False
+        self._patient_until = 0.0
 
     async def send_due(self) -> None:
         async with self._turn:
-            while not self._stopping and (rows := await self._db.all(_CLAIM)):
-                results = await asyncio.gather(*map(self._send, rows), return_exceptions=True)
-                for result in results:
-                    if result:
-                        raise result
+            if self._cut_off:
+                await self._db.run("SELECT 1")
+                self._cut_off, self._patient_until = False, time.monotonic() + _PATIENCE_SECONDS
+            if time.monotonic() < self._patient_until:
+                return
+            try:
+                while not self._stopping and await self._send_some():
+                    pass
+            except Unavailable:
+                self._cut_off = True
+                raise
 
     async def stop(self) -> None:
         """Waits for the emails under way: cut off, they might be sent twice."""
@@ -58,19 +74,36 @@ class Dispatcher:
         async with self._turn:
             pass
 
-    async def _send(self, row: Row) -> None:
+    async def _send_some(self) -> bool:
+        # Counted from before the claim, with a second to record the outcome.
+        deadline = time.monotonic() + _CLAIM_SECONDS - 1
+        rows = await self._db.all(_CLAIM)
+        sending = (self._send(row, deadline) for row in rows)
+        for result in await asyncio.gather(*sending, return_exceptions=True):
+            if result:
+                raise result
+        return bool(rows)
+
+    async def _send(self, row: Row, deadline: float) -> None:
         key = (row["tenant"], row["system_id"], row["id"])
         to = Addressee(row["tenant"], row["system_id"], row["name"], row["owner_email"])
         message = self._composer.compose(to, msgspec.convert(row["facts"], Facts))
         try:
-            await self._mailer.send(message)
+            await self._hand_over(message, deadline - time.monotonic())
         except MailError as error:
             log.warning("The alert for %s was not sent: %s; trying again", to.system_id, error)
             wait = min(2 ** min(row["attempts"] - 1, 10), _LONGEST_WAIT)
-            await self._db.run(_FAILED, *key, str(error), float(wait))
+            await self._db.run(_FAILED, *key, str(error), float(wait), row["attempts"])
             return None
         while True:
             try:
                 return await self._db.run(_SENT, *key)
             except Unavailable:
                 await asyncio.sleep(0.5)
+
+    async def _hand_over(self, message: EmailMessage, seconds: float) -> None:
+        """Only while the claim lasts: after a freeze, another node may have sent it."""
+        if seconds > 0:
+            with suppress(TimeoutError):
+                return await asyncio.wait_for(self._mailer.send(message), seconds)
+        raise MailError("This node took too long to send it")

@@ -10,6 +10,8 @@ The rules:
    fence on its cursors, and every write of progress names the fence that it knows. So a worker
    that was frozen past its lease moves nothing.
 4. A row that has expired but is still there can be renewed: nobody has taken over.
+5. A worker that renews late deletes no row for one lease. The database may have been away for
+   everyone, and the others then hold answers that they have yet to record.
 
 Rows, not session locks, because those do not survive a transaction pooler.
 """
@@ -48,6 +50,7 @@ class Lease:
         self._seconds = seconds
         self._on_lapse = on_lapse
         self._valid_until = 0.0
+        self._patient_until = 0.0
         self._lapse: asyncio.TimerHandle | None = None
         self._joined = False
         self.worker_id = new_id("wrk")
@@ -74,12 +77,14 @@ class Lease:
             _RENEW, self.worker_id, self._seconds, leaving
         )
         if not held:
-            log.warning("This worker's lease ran out, and its systems were taken over")
+            log.warning("This worker's systems were taken over")
             self.worker_id, self.members = new_id("wrk"), []
             self._joined, self._valid_until = False, 0
             return False
         self.members = sorted(others if leaving else [*others, self.worker_id])
-        self.others_expired = expired
+        if self._valid_until and not self.valid:
+            self._patient_until = time.monotonic() + self._seconds
+        self.others_expired = expired and time.monotonic() > self._patient_until
         self._valid_until = asked + self._seconds * _TRUSTED_SHARE
         if self._lapse:
             self._lapse.cancel()

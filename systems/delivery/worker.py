@@ -8,6 +8,8 @@ import asyncio
 import logging
 from contextlib import suppress
 
+import asyncpg
+
 from streams.database import Database
 from streams.errors import Unavailable
 from streams.health import Health, Signal
@@ -124,9 +126,7 @@ class Worker:
                 self._all_released.set()
             return
         if lease.valid and worker_id in self._members:
-            share = (len(self._members), self._members.index(worker_id))
-            if await self._db.value(_CLAIM, worker_id, *share) == _CLAIM_AT_ONCE:
-                self._look_now.set()
+            await self._claim(worker_id)
         for tenant, id, slot in await self._db.all(_UNSEEN, worker_id):
             if lease.leaving or worker_id != lease.worker_id:
                 break
@@ -137,6 +137,14 @@ class Worker:
                 runner.changed()
             else:
                 runner.retire()
+
+    async def _claim(self, worker_id: str) -> None:
+        share = (len(self._members), self._members.index(worker_id))
+        try:
+            if await self._db.value(_CLAIM, worker_id, *share) == _CLAIM_AT_ONCE:
+                self._look_now.set()
+        except asyncpg.ForeignKeyViolationError:  # It froze just now, and its row is gone.
+            self._renew_now.set()
 
     async def _release(self) -> None:
         if retired := self._to_release[:_CLAIM_AT_ONCE]:
@@ -165,6 +173,7 @@ class Worker:
             self._look_now.set()
 
     def _lapsed(self) -> None:
+        log.warning("This worker's lease ran out; it sends nothing until it is renewed")
         for runner in self._runners.values():
             runner.interrupt()
 
