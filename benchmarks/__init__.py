@@ -1,0 +1,1 @@
+"""Measures `inorder serve` beside floors and peers. See docs/performance.md."""

@@ -1,0 +1,114 @@
+"""What the rows share, and the way in which their sides take turns."""
+
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import aiohttp
+
+from benchmarks.floors import CURSOR_TABLE
+from benchmarks.generator import Generator
+from benchmarks.loading import load_log
+from benchmarks.receiver import Receiver
+from benchmarks.results import Note
+from benchmarks.serve import Serve, running_serve
+
+T = TypeVar("T")
+
+SHARED_LOG = 100_000
+ROUNDS = 5
+FEW_ROUNDS = 3
+_CHECKED_SHARE = 0.2
+
+
+def say(text: str) -> None:
+    """Progress. Standard output holds only the report."""
+    print(text, file=sys.stderr, flush=True)
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One run of one side. The checking pass is short, reads every event and is not timed."""
+
+    scale: float
+    checking: bool
+
+    def size(self, full: int, unit: int = 1) -> int:
+        """A whole number of `unit`, and at least two, since a rate needs two requests."""
+        share = self.scale * (_CHECKED_SHARE if self.checking else 1)
+        return max(2, round(full * share / unit)) * unit
+
+
+Side = Callable[[Turn], Awaitable[T]]
+
+
+@dataclass
+class Rig:
+    receiver: Receiver
+    generator: Generator
+    http: aiohttp.ClientSession
+    stack: AsyncExitStack
+    folder: Path
+    scale: float
+    rounds: int | None
+    notes: dict[str, Note] = field(default_factory=dict)
+    postgres_version: str | None = None
+    _shared: Serve | None = None
+
+    @property
+    def timed(self) -> Turn:
+        return Turn(self.scale, checking=False)
+
+    def note(self, work: str, value: float, unit: str) -> None:
+        self.notes[f"{work} {unit}"] = Note(work, value, unit)
+
+    @asynccontextmanager
+    async def fresh(self, name: str) -> AsyncIterator[Serve]:
+        """A process and a database of the row's own, so that its peak memory is the row's too."""
+        async with running_serve(self.folder, self.http) as serve:
+            say(f"  inorder serve ({name}): pid {serve.process.pid}")
+            self.postgres_version = await serve.db.fetchval("SHOW server_version")
+            yield serve
+            self.note(f"Peak memory of serve: {name}", serve.peak_mib(), "MiB")
+
+    async def shared(self) -> Serve:
+        """A server with a log to catch up on, started by the first row that needs it."""
+        if self._shared is None:
+            self._shared = await self.stack.enter_async_context(self.fresh("delivery rows"))
+            await self._shared.db.execute(CURSOR_TABLE)
+            await load_log(self._shared, max(self.timed.size(SHARED_LOG, 500), 2000))
+        return self._shared
+
+    async def interleave(self, *sides: Side[T], rounds: int = ROUNDS) -> list[list[T]]:
+        """Each side's figures, round by round. The checking pass comes first, and warms up."""
+        for side in sides:
+            await side(Turn(self.scale, checking=True))
+        figures: list[list[T]] = [[] for _ in sides]
+        order = list(zip(sides, figures, strict=True))
+        for number in range(self.rounds or rounds):
+            for side, its in order:
+                its.append(await side(self.timed))
+            order.reverse()  # So that no side always inherits the other's aftermath.
+            say(f"  round {number + 1}: {' | '.join(_shown(its[-1]) for its in figures)}")
+        return figures
+
+    @asynccontextmanager
+    async def counting(
+        self, serve: Serve, turn: Turn, work: str | None, events: int
+    ) -> AsyncIterator[None]:
+        """In the checking pass, notes the statements per event of `work`."""
+        if not (work and turn.checking):
+            yield
+            return
+        async with serve.counting() as count:
+            yield
+        self.note(work, count.statements / events, "statements an event")
+
+
+def _shown(figure: object) -> str:
+    if isinstance(figure, tuple):
+        return " / ".join(map(_shown, figure))
+    return f"{figure:,.2f}"

@@ -1,0 +1,152 @@
+"""The rows in which systems catch up."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from functools import partial
+from statistics import median
+
+from benchmarks import floors
+from benchmarks.arrivals import rate
+from benchmarks.events import draft, padding
+from benchmarks.results import RATE, Note, Ratio, Result, Target
+from benchmarks.rig import FEW_ROUNDS, Rig, Turn
+from benchmarks.serve import Serve
+from benchmarks.sides import (
+    ONE_BY_ONE,
+    all_accepted,
+    catch_up,
+    one_by_one,
+    receive,
+    reference_rate,
+)
+
+BATCH = 100
+
+_SINGLE = "One system, one event a request"
+_BATCHED = f"One system, batches of {BATCH}"
+_BATCHED_EVENTS = 60_000
+# A longer queue only slows the peers down.
+_PEER_EVENTS = 300
+_PEER_SECONDS = 120
+_SLOW_SECONDS = 0.02
+_SLOW_REQUESTS = 50
+_SYSTEMS = 100
+_EVENTS_EACH = 150
+
+
+async def single(rig: Rig) -> list[Result]:
+    serve = await rig.shared()
+
+    async def floor(turn: Turn) -> float:
+        expected = await serve.last(turn.size(ONE_BY_ONE))
+        events = await floors.read(serve.db, expected)
+        send = partial(floors.one_by_one, rig.http, db=serve.db, events=events)
+        return await reference_rate(rig, turn, expected, send)
+
+    ours, theirs = await rig.interleave(partial(one_by_one, rig, serve, work=_SINGLE), floor)
+    return [Ratio(_SINGLE, ours, "floor: POST, then UPDATE", theirs, Target("≥", 0.8))]
+
+
+async def _batched(rig: Rig, serve: Serve, turn: Turn) -> float:
+    expected = await serve.last(turn.size(_BATCHED_EVENTS, BATCH))
+    return (await catch_up(rig, turn, serve, expected, batch=BATCH, work=_BATCHED)).rate
+
+
+async def batch(rig: Rig) -> list[Result]:
+    serve = await rig.shared()
+
+    async def floor(turn: Turn) -> float:
+        expected = await serve.last(turn.size(_BATCHED_EVENTS, BATCH))
+        send = partial(floors.in_batches, rig.http, db=serve.db, positions=expected, size=BATCH)
+        return await reference_rate(rig, turn, expected, send, batch=BATCH)
+
+    ours, theirs = await rig.interleave(partial(_batched, rig, serve), floor)
+    return [Ratio(_BATCHED, ours, "floor: read, POST, UPDATE", theirs, Target("≥", 0.7))]
+
+
+async def peers(rig: Rig) -> list[Result]:
+    from benchmarks.peers import PEERS, empty_database  # Only this row needs them installed.
+
+    serve = await rig.shared()
+
+    async def peer(name: str, turn: Turn) -> float:
+        expected = await serve.last(turn.size(_PEER_EVENTS))
+        events = await floors.read(serve.db, expected)
+
+        async def send(url: str) -> None:
+            async with (
+                empty_database(serve) as database_url,
+                PEERS[name](database_url, rig.http, url, events) as work,
+            ):
+                await asyncio.wait_for(work(), _PEER_SECONDS)
+
+        return await reference_rate(rig, turn, expected, send)
+
+    unbatched, batched, *figures = await rig.interleave(
+        partial(one_by_one, rig, serve),
+        partial(_batched, rig, serve),
+        *(partial(peer, name) for name in PEERS),
+        rounds=FEW_ROUNDS,
+    )
+    rates = dict(zip(PEERS, figures, strict=True))
+    better = max(rates, key=lambda name: median(rates[name]))
+    reference = f"the better peer: {better}"
+    return [
+        Ratio(_SINGLE, unbatched, reference, rates[better], Target("≥", 6)),
+        Ratio(_BATCHED, batched, reference, rates[better], Target("≥", 200)),
+        *(Note(f"{name}, one system", median(its), RATE) for name, its in rates.items()),
+    ]
+
+
+async def slow(rig: Rig) -> list[Result]:
+    return [
+        await _slow(rig, "A 20 ms receiver, one event a request", 1, Target("≥", 0.9)),
+        await _slow(rig, "A 20 ms receiver, batches of 500", 500, Target("≥", 0.7)),
+    ]
+
+
+async def _slow(rig: Rig, work: str, size: int, target: Target) -> Ratio:
+    serve = await rig.shared()
+
+    async def inorder(turn: Turn) -> float:
+        expected = await serve.last(turn.size(_SLOW_REQUESTS) * size)
+        return (await catch_up(rig, turn, serve, expected, batch=size, delay=_SLOW_SECONDS)).rate
+
+    async def floor(turn: Turn) -> float:
+        expected = await serve.last(turn.size(_SLOW_REQUESTS) * size)
+        events = await floors.read(serve.db, expected)
+        send = partial(floors.round_trips, rig.http, events=events, size=size)
+        return await reference_rate(rig, turn, expected, send, batch=size, delay=_SLOW_SECONDS)
+
+    ours, theirs = await rig.interleave(inorder, floor, rounds=FEW_ROUNDS)
+    return Ratio(work, ours, "one request per round trip", theirs, target)
+
+
+async def fanout(rig: Rig) -> list[Result]:
+    serve, work = await rig.shared(), f"{_SYSTEMS} systems at once"
+    paths = [rig.receiver.new_path() for _ in range(_SYSTEMS)]
+
+    async def inorder(turn: Turn) -> float:
+        # One publish gives them all their backlog at one moment, which 100 calls of /start cannot.
+        expected = await serve.next(turn.size(_EVENTS_EACH))
+        body = b"[%b]" % b",".join(draft(0, number, padding()) for number in expected)
+        set_off = partial(serve.call, "POST", "/events", body)
+        async with rig.counting(serve, turn, work, len(expected) * _SYSTEMS):
+            arrivals = await receive(rig, turn, paths, expected, set_off)
+        await all_accepted(serve, expected[-1])
+        return rate(arrivals, expected)
+
+    async def floor(turn: Turn) -> float:
+        expected = await serve.last(turn.size(_EVENTS_EACH))
+        events = await floors.read(serve.db, expected)
+        send = partial(floors.without_database, rig.http, events=events)
+        return await reference_rate(rig, turn, expected, send, systems=_SYSTEMS)
+
+    async with AsyncExitStack() as stack:
+        for path in paths:
+            await serve.start(
+                await stack.enter_async_context(serve.system(rig.receiver.url + path))
+            )
+        await serve.at_rest()
+        ours, theirs = await rig.interleave(inorder, floor, rounds=FEW_ROUNDS)
+    return [Ratio(work, ours, f"floor: {_SYSTEMS} loops, no database", theirs, Target("≥", 0.6))]
