@@ -1,22 +1,63 @@
 """The entry point."""
 
 import sys
+from typing import Annotated
 
 import typer
 
-from inorder.cli import server
+from inorder.cli import admin, demo, events, server, systems, webhooks
+from inorder.cli.options import Server, Tenant
 from streams.errors import InorderError
 
 app = typer.Typer(
-    help="Pushes events to webhooks strictly in order.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
+    # Rich would double the time that `--help` takes.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.add_typer(server.commands)
+app.add_typer(demo.commands)
+app.add_typer(events.commands)
+for name, group, summary in (
+    ("systems", systems.commands, "Create, start, inspect and mend systems."),
+    ("webhooks", webhooks.commands, "Add, change and test a system's webhooks."),
+    ("keys", admin.keys, "Create and revoke API keys."),
+    ("tenants", admin.tenants, "Create tenants, and set their retention."),
+):
+    app.add_typer(group, name=name, help=summary, no_args_is_help=True)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"inorder {version('inorder')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    tenant: Tenant = None,
+    server: Server = None,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Pushes events to webhooks strictly in order.
+
+    Beside a local `make run` or `inorder serve`, the commands need no settings. Elsewhere, set
+    INORDER_URL and INORDER_API_KEY.
+    """
 
 
 def main() -> None:
     try:
         app(prog_name="inorder")
     except InorderError as error:
-        sys.exit(f"inorder: {error.detail}")
+        from inorder.client.errors import exit_code
+        from inorder.client.terminal import note
+
+        note("inorder:", error.detail)
+        sys.exit(exit_code(error))

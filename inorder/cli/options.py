@@ -1,0 +1,129 @@
+"""The arguments and flags that several commands share."""
+
+import inspect
+import os
+import signal
+from collections.abc import Callable
+from functools import update_wrapper
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
+
+import typer
+
+from streams.errors import InorderError, Invalid, shown
+
+if TYPE_CHECKING:
+    from inorder.client import api
+
+    Api: TypeAlias = api.Api
+else:
+    Api = Any  # `--help` must not wait for the client to load.
+
+
+def connect(url: str | None, tenant: str | None) -> Api:
+    from inorder.client import api
+    from inorder.client.endpoint import find_endpoint
+
+    url, tenant = url or os.environ.get("INORDER_URL"), tenant or os.environ.get("INORDER_TENANT")
+    return api.Api(find_endpoint(url, tenant))
+
+
+def _system_names(context: typer.Context, incomplete: str) -> list[str]:
+    given = context.find_root().params | {k: v for k, v in context.params.items() if v}
+    try:
+        found = connect(given.get("server"), given.get("tenant")).listed(
+            "systems", search=incomplete
+        )
+        # A shell would take some characters of a name as its own, so such a system goes by id.
+        words = [s["name"] if _plain(s["name"]) else s["id"] for s in islice(found, 200)]
+    except InorderError:
+        return []
+    return [word for word in words if word.startswith(incomplete)]
+
+
+def _plain(name: str) -> bool:
+    return all(character.isalnum() or character in "._-" for character in name)
+
+
+Server = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="The server. Default: INORDER_URL, or the local one."),
+]
+Tenant = Annotated[
+    str | None, typer.Option(metavar="ID", help="The tenant to act on. Default: INORDER_TENANT.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+Limit = Annotated[int, typer.Option("--limit", "-n", min=1, metavar="N", help="The most to show.")]
+System = Annotated[
+    str, typer.Argument(metavar="SYSTEM", help="Its name or id.", autocompletion=_system_names)
+]
+OneWebhook = Annotated[
+    str | None, typer.Option("--webhook", metavar="ID|URL", help="Only this webhook.")
+]
+SecretEnv = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The variable that holds the signing secret.")
+]
+StartFrom = Annotated[
+    str, typer.Option("--from", metavar="POINT", help="now, beginning, a position or a time.")
+]
+Timezone = Annotated[
+    str | None,
+    typer.Option(metavar="ZONE", help="For times that name none: UTC, Europe/Paris, +02:00."),
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy"] | None, typer.Option(help="How to read a date such as 01/02/2026.")
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="For a file that is not Unicode, such as cp1252.")
+]
+
+
+def remote(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command `--server` and `--tenant`, and a client as its first argument."""
+
+    def run(
+        context: typer.Context, *, tenant: Tenant = None, server: Server = None, **flags: Any
+    ) -> None:
+        # So that a command tidies up and reports as it does for Ctrl-C, unless under `nohup`.
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, signal.default_int_handler)
+        before = context.find_root().params
+        command(connect(server or before["server"], tenant or before["tenant"]), **flags)
+
+    context, *shared, _ = inspect.signature(run).parameters.values()
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [context, *own, *shared]
+    update_wrapper(run, command)
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run
+
+
+def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
+    if not all("=" in text for text in texts or []):
+        raise Invalid(f"{flag} needs a name, `=` and a value.")
+    return [(name, value) for name, _, value in (text.partition("=") for text in texts or [])]
+
+
+def from_environment(name: str | None) -> str | None:
+    """Secrets come from variables, because every user of a machine can read a command line."""
+    if name is None:
+        return None
+    if value := os.environ.get(name):
+        return value
+    # Whoever passes the secret in place of its variable's name must not see it echoed.
+    which = (
+        f"The variable {shown(name)}" if name.isidentifier() and name.isupper() else "A variable"
+    )
+    raise Invalid(f"{which} is empty or not set. Give a variable's name, not its value.")
+
+
+def confirm(question: str, yes: bool) -> None:
+    from inorder.client.terminal import printable
+
+    if not yes and not os.isatty(0):
+        raise Invalid("This cannot be undone, and there is no terminal to ask at. Add --yes.")
+    if not yes:
+        typer.confirm(printable(question), abort=True, err=True)

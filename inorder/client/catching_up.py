@@ -1,0 +1,44 @@
+"""`inorder systems start --wait`."""
+
+import time
+
+from inorder.client import views
+from inorder.client.api import Api, Json
+from inorder.client.errors import PASSING, Failed
+from inorder.client.names import path_of
+from inorder.client.terminal import progress_bar
+
+_POLL_SECONDS = 0.2
+_LONGEST_OUTAGE_SECONDS = 60
+
+
+def wait_until_caught_up(api: Api, system: Json, timeout: float | None) -> Json:
+    """The goal is the log's end as it is now, since under steady traffic the lag never stays 0."""
+    start, goal = system["cursor"], system["cursor"] + system["lag"]
+    began = heard = time.monotonic()
+    with progress_bar(system["name"], goal - start) as show:
+        while _running(system)["cursor"] < goal:
+            if timeout is not None and time.monotonic() - began > timeout:
+                raise Failed(f"{system['name']} has not caught up in time: {_remark(system)}.")
+            show(system["cursor"] - start, _remark(system))
+            time.sleep(_POLL_SECONDS)
+            try:
+                system, heard = api.get(path_of(system)), time.monotonic()
+            except PASSING:
+                if time.monotonic() - heard > _LONGEST_OUTAGE_SECONDS:
+                    raise
+    return system
+
+
+def _running(system: Json) -> Json:
+    if system["state"] == "stopped":
+        raise Failed(f"{system['name']} was stopped at position {system['cursor']}.")
+    if system["state"] == "halted":
+        why = f": {views.failure_of(system)}" if system["failure"] else ""
+        raise Failed(f"{system['name']} has halted{why}.", code="halted")
+    return system
+
+
+def _remark(system: Json) -> str:
+    retrying = f", retrying after {system['failure']['error']}" if system["failure"] else ""
+    return f"lag {system['lag']:,}{retrying}"

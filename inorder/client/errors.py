@@ -1,0 +1,67 @@
+"""How a command fails, and the exit code of each way."""
+
+from streams import errors
+from streams.errors import InorderError
+
+FAILED = 1
+BAD_INPUT = 2
+NOT_FOUND = 3
+KEY_REFUSED = 4
+UNREACHABLE = 5
+CONFLICT = 6
+INTERRUPTED = 130
+
+
+class Unreachable(InorderError):
+    """No request was sent."""
+
+    code = "unreachable"
+
+
+class NoAnswer(InorderError):
+    """A request was sent, and may or may not have taken effect."""
+
+    code = "no_answer"
+
+
+class Failed(InorderError):
+    """The command ran, and what it waited for or checked went wrong."""
+
+    code = "failed"
+
+
+class Interrupted(InorderError):
+    code = "interrupted"
+
+
+# Worth another try.
+PASSING = (Unreachable, NoAnswer, errors.Unavailable)
+
+BY_STATUS: dict[int, type[InorderError]] = {
+    400: errors.Malformed,
+    401: errors.Unauthorized,
+    403: errors.Forbidden,
+    404: errors.NotFound,
+    409: errors.Conflict,
+    410: errors.Pruned,
+    413: errors.TooLarge,
+    422: errors.Invalid,
+    503: errors.Unavailable,
+}
+_EXIT_CODES: dict[type[InorderError], int] = {
+    **dict.fromkeys((errors.Malformed, errors.Invalid, errors.TooLarge), BAD_INPUT),
+    **dict.fromkeys((errors.NotFound, errors.Pruned), NOT_FOUND),
+    **dict.fromkeys((errors.Unauthorized, errors.Forbidden), KEY_REFUSED),
+    **dict.fromkeys(PASSING, UNREACHABLE),
+    errors.Conflict: CONFLICT,
+    Interrupted: INTERRUPTED,
+}
+
+
+def exit_code(error: InorderError) -> int:
+    return _EXIT_CODES.get(type(error), FAILED)
+
+
+def located(error: InorderError, place: str) -> InorderError:
+    """The same error, with its place in front."""
+    return type(error)(f"{place}: {error.detail}", code=error.code, field=error.field)

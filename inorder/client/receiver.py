@@ -1,0 +1,174 @@
+"""The HTTP side of `inorder listen`: it verifies each delivery, prints it and answers it."""
+
+import base64
+import hmac
+import socket
+import threading
+import time
+from dataclasses import dataclass, field
+from email.message import Message
+from http.client import HTTPException
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from urllib.parse import SplitResult
+
+import msgspec
+
+from inorder.client.api import cause, connection_to
+from inorder.client.terminal import Coloured, bad, doubtful, good, note, print_raw
+from inorder.client.views import show_event
+from streams.errors import StartupError
+from streams.events import Event
+
+FORWARD_SECONDS = 25
+_TOLERANCE_SECONDS = 300
+_MOST_BYTES = 257 << 20
+_HOP_BY_HOP = frozenset(("host", "connection", "keep-alive", "content-length"))
+
+
+@dataclass
+class Receiver:
+    forward: SplitResult | None
+    # To fail on purpose: with what, and how many times more (None for ever).
+    status: int | None
+    times: int | None
+    # Stop after this many have been accepted.
+    count: int | None
+    as_json: bool
+    secret: str = field(default="", repr=False)
+    finished: threading.Event = field(default_factory=threading.Event)
+    accepted: int = 0
+    out_of_order: int = 0
+    _position: int = 0
+    _turn: threading.Lock = field(default_factory=threading.Lock)
+
+    def receive(self, headers: Message, body: bytes) -> tuple[int, bytes]:
+        with self._turn:
+            if self.finished.is_set():
+                return 503, b""
+            if fault := signature_fault(self.secret, headers, body):
+                note(bad(f"Refused a request with 401: {fault}."))
+                return 401, fault.encode()
+            event = msgspec.json.decode(body, type=Event)
+            order = self._order(headers, event)
+            status, answer, remark = self._answer(headers, body)
+            if 200 <= status < 300:
+                self._accept(headers, event)
+            self._show(event, body, order, status, f"{remark}{_attempt(headers)}")
+            if self.accepted == self.count:
+                self.finished.set()
+            return status, answer
+
+    def _order(self, headers: Message, event: Event) -> Coloured:
+        previous = headers["inorder-previous-position"]
+        if previous is None:
+            return doubtful("replay" if headers["inorder-replay"] else "test")
+        if event.position <= self._position:
+            return doubtful("repeat")
+        if int(previous) == self._position:
+            return good("in order")
+        self.out_of_order += 1
+        return bad(f"OUT OF ORDER: follows #{previous}, and #{self._position} was accepted last")
+
+    def _accept(self, headers: Message, event: Event) -> None:
+        self.accepted += 1
+        if "inorder-previous-position" in headers:
+            self._position = event.position
+
+    def _answer(self, headers: Message, body: bytes) -> tuple[int, bytes, str]:
+        if self.status is not None and self.times != 0:
+            self.times = self.times and self.times - 1
+            return self.status, b"", " on purpose"
+        if self.forward is None:
+            return 200, b"", ""
+        try:
+            return *_forward(self.forward, headers, body), " from the app"
+        except (OSError, HTTPException) as error:
+            return 502, cause(error).encode(), f" (the app gave no answer: {cause(error)})"
+
+    def _show(self, event: Event, body: bytes, order: Coloured, status: int, remark: str) -> None:
+        answer = (good if 200 <= status < 300 else bad)(f"{status}{remark}]")
+        verdicts = good("[signed,"), order._replace(text=f"{order.text},"), answer
+        try:
+            if not self.as_json:
+                show_event(event, *verdicts)
+                return
+            note(f"#{event.position}", *verdicts)
+            print_raw(body)
+        except BrokenPipeError:
+            self.finished.set()
+
+
+def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
+    """Checks it as Standard Webhooks says, with none of the code that signs."""
+    id, sent_at = headers.get("webhook-id", ""), headers.get("webhook-timestamp", "")
+    key = base64.b64decode(secret.removeprefix("whsec_") + "==")
+    digest = hmac.digest(key, f"{id}.{sent_at}.".encode(errors="replace") + body, "sha256")
+    offered = headers.get("webhook-signature", "").encode(errors="replace").split()
+    expected = b"v1," + base64.b64encode(digest)
+    if not secret or not any(hmac.compare_digest(each, expected) for each in offered):
+        return "its signature is missing or wrong"
+    if abs(time.time() - int(sent_at)) > _TOLERANCE_SECONDS:
+        return "it was signed more than five minutes from now; check both clocks"
+    return None
+
+
+def _attempt(headers: Message) -> str:
+    attempt = headers.get("inorder-attempt", "1")
+    return "" if attempt == "1" else f", attempt {attempt}"
+
+
+def _forward(url: SplitResult, headers: Message, body: bytes) -> tuple[int, bytes]:
+    """Body and headers go as they came, so that the app can verify the signature itself."""
+    connection = connection_to(url, FORWARD_SECONDS)
+    kept = {name: value for name, value in headers.items() if name.lower() not in _HOP_BY_HOP}
+    try:
+        target = (url.path or "/") + (f"?{url.query}" if url.query else "")
+        connection.request("POST", target, body, kept)
+        response = connection.getresponse()
+        return response.status, response.read1(1024)
+    finally:
+        connection.close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    server: "Server"
+
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "0")
+        if not (length.isdecimal() and len(length) < 10 and int(length) <= _MOST_BYTES):
+            self.send_error(413)
+            return
+        status, answer = self.server.receiver.receive(self.headers, self.rfile.read(int(length)))
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(answer)))
+        self.end_headers()
+        self.wfile.write(answer)
+
+    def handle(self) -> None:
+        try:
+            super().handle()
+        except ConnectionError:  # Inorder has stopped waiting, and will send it again.
+            return
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+class Server(ThreadingTCPServer):
+    allow_reuse_address = True
+    daemon_threads = True
+
+    def __init__(self, host: str, port: int, receiver: Receiver) -> None:
+        self.receiver = receiver
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            super().__init__((host, port), _Handler)
+        except (OSError, TypeError) as error:
+            raise StartupError(
+                f"Cannot listen on {host} port {port}: {cause(error)}. Change --host or --port."
+            ) from None
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/"

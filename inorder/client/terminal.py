@@ -1,0 +1,136 @@
+"""All that the commands print goes through here, so no user's text can steer the terminal."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple, TextIO
+
+import typer
+
+# Control codes, what reorders or breaks a line, and what cannot be encoded.
+_STEERING = "\x7f-\x9f\u2028-\u202e\u2066-\u2069"
+_UNPRINTABLE = re.compile(f"[\x00-\x1f{_STEERING}\ud800-\udfff]")
+_UNPRINTABLE_IN_JSON = re.compile(f"[{_STEERING}]")
+
+
+class Coloured(NamedTuple):
+    text: str
+    colour: str | None
+
+
+def good(text: str) -> Coloured:
+    return Coloured(text, "green")
+
+
+def doubtful(text: str) -> Coloured:
+    return Coloured(text, "yellow")
+
+
+def bad(text: str) -> Coloured:
+    return Coloured(text, "red")
+
+
+def faint(text: str) -> Coloured:
+    return Coloured(text, "bright_black")
+
+
+def printable(text: str) -> str:
+    """The escapes are JSON's, so that printed data still reads as the same value."""
+    return _UNPRINTABLE.sub(_escape, text)
+
+
+def say(*parts: object) -> None:
+    _write(sys.stdout, map(_cell, parts), " ")
+
+
+def note(*parts: object) -> None:
+    """For people only: it stays out of what a script reads."""
+    _write(sys.stderr, map(_cell, parts), " ")
+
+
+def print_json(value: object) -> None:
+    import msgspec
+
+    _write_bytes(_escaped(msgspec.json.format(msgspec.json.encode(value))))
+
+
+def print_raw(json: bytes) -> None:
+    """Byte for byte, unless a terminal would read it."""
+    _write_bytes(_escaped(json) if sys.stdout.isatty() else json)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Nothing is cut or wrapped, so that an id can always be copied."""
+    from rich.cells import cell_len
+
+    table = [[_cell(value) for value in row] for row in rows]
+    if headings:
+        table.insert(0, [faint(heading.upper()) for heading in headings])
+    widths = [max(cell_len(cell.text) for cell in column) for column in zip(*table, strict=True)]
+    for row in table:
+        padded = [
+            Coloured(text + " " * (width - cell_len(text)), colour)
+            for (text, colour), width in zip(row[:-1], widths, strict=False)
+        ]
+        _write(sys.stdout, [*padded, row[-1]], "  ")
+
+
+def print_facts(facts: dict[str, object]) -> None:
+    print_table((), [(faint(name), value) for name, value in facts.items() if value is not None])
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function that takes the amount done and a remark. Only a terminal gets a bar."""
+    if not sys.stderr.isatty():
+        yield lambda done, remark: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[remark]}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(printable(label), total=total, remark="")
+        yield lambda done, remark: bar.update(task, completed=done, remark=printable(remark))
+
+
+def _escape(found: re.Match[str]) -> str:
+    return f"\\u{ord(found[0]):04x}"
+
+
+def _escaped(json: bytes) -> bytes:
+    text = json.decode(errors="replace").replace("\r", "")
+    return _UNPRINTABLE_IN_JSON.sub(_escape, text).encode()
+
+
+def _cell(value: object) -> Coloured:
+    if isinstance(value, Coloured):
+        return Coloured(printable(value.text), value.colour)
+    return Coloured("-" if value is None else printable(str(value)), None)
+
+
+def _write(stream: TextIO, cells: Iterable[Coloured], gap: str) -> None:
+    paint = stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    texts = [typer.style(text, fg=colour) if paint and colour else text for text, colour in cells]
+    line = gap.join(texts).encode(stream.encoding, "backslashreplace").decode(stream.encoding)
+    stream.write(line + "\n")
+    stream.flush()
+
+
+def _write_bytes(line: bytes) -> None:
+    sys.stdout.buffer.write(line + b"\n")
+    sys.stdout.buffer.flush()

@@ -1,0 +1,56 @@
+"""Times in flags and files, with what `--timezone` and `--date-order` say about them."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from zoneinfo import ZoneInfo
+
+from streams.errors import Invalid, shown
+from streams.times import parse_time
+
+_DAY_OR_MONTH_FIRST = re.compile(r"\s*(\d\d?)[./-](\d\d?)[./-](\d{4})\b,?(.*)", re.ASCII)
+_ONE_DIGIT_HOUR = re.compile(r"^ (?=\d:)")
+_MENDS = {
+    "no_time_zone": "Or name the zone with --timezone, such as --timezone Europe/Paris.",
+    "ambiguous_date": "Or, if the year has four digits, pass --date-order dmy or mdy.",
+}
+UNSETTLED = frozenset(_MENDS)
+
+
+@dataclass(frozen=True)
+class Times:
+    zone: tzinfo | None = None
+    date_order: str | None = None
+
+    @classmethod
+    def of(cls, timezone: str | None, date_order: str | None) -> "Times":
+        return cls(_zone(timezone) if timezone else None, date_order)
+
+    def read(self, text: str, field: str) -> str:
+        """Returns the time as the API takes it."""
+        if self.date_order and (found := _DAY_OR_MONTH_FIRST.fullmatch(text)):
+            day, month = found.group(1, 2) if self.date_order == "dmy" else found.group(2, 1)
+            text = f"{found[3]}-{month:0>2}-{day:0>2}{_ONE_DIGIT_HOUR.sub(' 0', found[4])}"
+        try:
+            return parse_time(text, field, self.zone).isoformat()
+        except Invalid as error:
+            if error.code in _MENDS:
+                error.detail += f" {_MENDS[error.code]}"
+            raise
+
+    def point(self, text: str, field: str) -> str:
+        """A word such as `beginning`, a position or a time."""
+        return text if text.strip().isalpha() or text.strip().isdigit() else self.read(text, field)
+
+
+def _zone(name: str) -> tzinfo:
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    try:
+        if name[0] in "+-":
+            return datetime.fromisoformat(f"2000-01-01T00:00{name}").tzinfo or UTC
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise Invalid(
+            f"--timezone {shown(name)} is not known. Try UTC, Europe/Paris or +02:00."
+        ) from None
