@@ -12,6 +12,7 @@ import aiohttp
 
 from tests.chaos.cluster import Postgres
 from tests.chaos.summary import table
+from tests.support.leases import until_shared
 from tests.support.nodes import Process
 from tests.support.postgres import connect
 from tests.support.receiver import Receiver
@@ -19,7 +20,6 @@ from tests.support.waiting import until
 
 _SIGNALS = {"`kill -9`": signal.SIGKILL, "SIGTERM": signal.SIGTERM}
 _SYSTEMS = 10
-_SHARES = "SELECT count(*) FROM inorder.systems WHERE worker_id IS NOT NULL GROUP BY worker_id"
 
 
 async def measure_takeover(folder, rounds):
@@ -63,18 +63,11 @@ async def _keep_busy(api, receiver, rounds):
 
 async def _round(sql, worker, number, arrivals):
     """The longest that any system waited for a request, from the signal on."""
-
-    async def shared():
-        return [row[0] for row in await sql.fetch(_SHARES)] == [_SYSTEMS // 2] * 2
-
-    async def taken_over():
-        return [row[0] for row in await sql.fetch(_SHARES)] == [_SYSTEMS]
-
-    await until(shared, "the workers to share the systems")
+    await until_shared(sql, _SYSTEMS // 2, _SYSTEMS // 2)
     await asyncio.sleep(random.uniform(0.5, 1.5))  # Any moment between two renewals.
     signalled = time.monotonic()
     await worker.stop(number)
-    await until(taken_over, "the takeover")
+    await until_shared(sql, _SYSTEMS)
     taken = time.monotonic()
     await until(lambda: all(times[-1] > taken for times in arrivals.values()), "requests")
     waits = []

@@ -7,7 +7,8 @@ from urllib.parse import parse_qs, unquote, urlsplit
 class Proxy:
     """`url` reaches the database through it, unencrypted so that tests can watch for statements.
 
-    `watch(link, data)` sees what a client sends, and returns the part of it to pass on.
+    `watch(link, data)` sees what a client sends. If it makes the link silent, it returns the part
+    that still gets through.
     """
 
     def __init__(self, database_url):

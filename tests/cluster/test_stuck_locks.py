@@ -1,0 +1,57 @@
+"""A node that goes silent while it holds a lock must not stop the others."""
+
+import asyncio
+
+import pytest
+
+from tests.support.waiting import until
+
+SYNC, FLUSH = b"S\0\0\0\4", b"H\0\0\0\4"
+EVENT = {"stream": "user", "type": "created", "data": {}}
+
+
+def between_statements(data):
+    return b"" if b"UPDATE inorder.logs" in data else None
+
+
+def before_bind(data):
+    return data if b"UPDATE inorder.logs" in data and data.endswith(FLUSH) else None
+
+
+def before_sync(data):
+    return data.removesuffix(SYNC) if b"the-stuck-one" in data and data.endswith(SYNC) else None
+
+
+def silence_at(proxy, last_bytes):
+    """Returns an event that is set when a connection has sent its last bytes."""
+    silenced = asyncio.Event()
+
+    def watch(link, data):
+        if (passed := last_bytes(data)) is None:
+            return data
+        link.silent, proxy.watch = True, None
+        silenced.set()
+        return passed
+
+    proxy.watch = watch
+    return silenced
+
+
+@pytest.mark.parametrize("moment", [between_statements, before_bind, before_sync])
+async def test_publishing_goes_on_when_the_holder_of_the_log_goes_silent(proxy, node, sql, moment):
+    other = await node(role="api", database_timeout_seconds=30)
+    await other.publish()
+    stuck = await node(proxy.url, role="api", database_timeout_seconds=60)
+    silenced = silence_at(proxy, moment)
+    # The key makes it a transaction, which locks the log before it appends.
+    headers = {} if moment is before_sync else {"Idempotency-Key": "k"}
+    event = EVENT | {"data": "the-stuck-one"}
+    publishing = asyncio.create_task(stuck.send("POST", "/api/events", event, headers=headers))
+    await until(silenced.is_set, "the chosen moment")
+    is_locked = "SELECT NOT EXISTS (SELECT FROM inorder.logs FOR NO KEY UPDATE SKIP LOCKED)"
+    await until(lambda: sql.fetchval(is_locked), "the log to be locked")
+
+    [receipt] = await other.publish()
+    assert receipt["position"] == 2
+    proxy.heal(resume=True)
+    assert (await publishing).status == 503
