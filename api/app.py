@@ -4,6 +4,7 @@ from aiohttp import web
 
 from api import operations
 from api.calls import Services
+from api.openapi import add_openapi
 from api.probes import Probes
 from api.problems import problem_response
 from api.routes import Handler, Routes
@@ -16,6 +17,7 @@ def create_app(services: Services, *, serve_api: bool, publish_bytes: int) -> we
         routes = Routes(services, publish_bytes)
         for operation in operations.ALL:
             app.router.add_route(operation.method, operation.path, routes.handler(operation))
+        add_openapi(app)
     return app
 
 
