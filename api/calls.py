@@ -113,6 +113,8 @@ class Operation:
     result: Any
     # False if it waits on the outside world, and so must not hold a transaction.
     atomic: bool
+    # It names a point in the log, which retention may have removed.
+    reaches_back: bool
 
 
 OPERATIONS: list[Operation] = []
@@ -138,7 +140,12 @@ def guarded(access: Access) -> Callable[[Function[P, R]], Function[P, R]]:
 
 
 def operation(
-    route: str, access: Access, *, status: int = 200, atomic: bool = True
+    route: str,
+    access: Access,
+    *,
+    status: int = 200,
+    atomic: bool = True,
+    reaches_back: bool = False,
 ) -> Callable[[Function[P, R]], Function[P, R]]:
     def register(function: Function[P, R]) -> Function[P, R]:
         method, path = route.split()
@@ -146,7 +153,9 @@ def operation(
         hints = get_type_hints(function)
         body, query, result = hints.get("body"), hints.get("query"), hints["return"]
         OPERATIONS.append(
-            Operation(method, path, access, status, checked, body, query, result, atomic)
+            Operation(
+                method, path, access, status, checked, body, query, result, atomic, reaches_back
+            )
         )
         return checked
 

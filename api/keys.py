@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import secrets
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Annotated, Literal
 
@@ -25,7 +25,7 @@ Scope = Literal["publish", "read", "manage"]
 # So a revoked key stops working on every node within this time.
 _CACHE_SECONDS = 2
 _MOST_CACHED = 10_000
-_BY_HASH = "SELECT tenant, id, name, scopes, system_id FROM inorder.keys WHERE hash = $1"
+_BY_HASH = "SELECT tenant, id, name, scopes, system_id, hash FROM inorder.keys WHERE hash = $1"
 _SHOWN = (keys.c.id, keys.c.name, keys.c.scopes, keys.c.system_id, keys.c.created_at)
 
 
@@ -62,6 +62,7 @@ class Caller:
     tenant: str | None
     scopes: frozenset[str]
     system_id: str | None = None
+    hash: bytes = field(default=b"", repr=False)
 
     @property
     def operator(self) -> bool:
@@ -95,6 +96,14 @@ class Keyring:
         digest = _hash(key)
         if hmac.compare_digest(digest, self._operator_hash):
             return OPERATOR
+        return await self._holder(digest)
+
+    async def confirm(self, caller: Caller) -> None:
+        """For a call that has waited, during which its key may have been revoked."""
+        if not caller.operator:
+            await self._holder(caller.hash)
+
+    async def _holder(self, digest: bytes) -> Caller:
         now = time.monotonic()
         cached = self._callers.get(digest)
         if cached and cached[0] > now:

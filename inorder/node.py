@@ -25,6 +25,7 @@ from streams.outbox import Sequencer
 from streams.publisher import Publisher
 from streams.pull import Puller
 from streams.retention import prune_events
+from streams.stuck import watch_for_stuck_sessions
 from streams.tables import installation
 from streams.tenants import DEFAULT
 from streams.watcher import Watcher
@@ -95,6 +96,7 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
         health.spawn("stall watch", stalls.watch())
         hints.start(health)
         watcher.start(health)
+        watch_for_stuck_sessions(_pool(stack, address, 1), health)
         runner = await _serve_http(setup, services)
         stopping: list[Stop] = [runner.cleanup]
         if settings.role != "api":

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, NoReturn
 
 import jsonschema_rs
+import msgspec
 from msgspec import Meta, Raw
 from sqlalchemy import select, tuple_, update
 from sqlalchemy.dialects.postgresql import insert
@@ -31,8 +32,8 @@ class EventTypeDetails(Input, kw_only=True):
     """What is known of an event type. It replaces what was known before."""
 
     description: Annotated[str, Meta(max_length=2000)] | None = None
-    example: Raw = Raw(_NULL)
-    schema: _Schema = Raw(_NULL)
+    example: Raw = msgspec.field(default_factory=lambda: Raw(_NULL))
+    schema: _Schema = msgspec.field(default_factory=lambda: Raw(_NULL))
 
 
 class EventType(Output, kw_only=True):

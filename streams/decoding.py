@@ -118,12 +118,14 @@ def explain(error: Exception, kind: Any, json: bytes, prefix: str = "") -> Inval
     if not named:
         field = _join(prefix, path)
         subject = f"`{field}`" if field else "The body"
+        if cause.startswith("Invalid enum value"):
+            return invalid(field, f"must be one of: {', '.join(_names_at(kind, path))}.")
         cause = cause[:1].lower() + cause[1:200]
         return Invalid(f"{subject} is not acceptable: {cause}.", field=field or None)
     field = _join(_join(prefix, path), named[2][:60])
     if named[1] == "missing required":
         return Invalid(f"`{field}` is required. Add it.", code="missing_field", field=field)
-    mend = suggestion(named[2], _fields_at(kind, path))
+    mend = suggestion(named[2], _names_at(kind, path))
     return Invalid(f"`{field}` is not a known field. {mend}", code="unknown_field", field=field)
 
 
@@ -148,23 +150,26 @@ def _syntax(message: str, json: bytes) -> str:
     return detail
 
 
-def _fields_at(kind: Any, path: str) -> list[str]:
-    fields = _fields(inspect.type_info(kind))
+def _names_at(kind: Any, path: str) -> list[str]:
+    """The fields of the object, or the values of the choice, that stands at `path`."""
+    names = _names(inspect.type_info(kind))
     for name in re.findall(r"[A-Za-z]+", path):
-        fields = _fields(fields[name]) if name in fields else {}
-    return list(fields)
+        names = _names(names[name]) if name in names else {}
+    return list(names)
 
 
-def _fields(info: inspect.Type) -> dict[str, inspect.Type]:
+def _names(info: inspect.Type) -> dict[str, inspect.Type]:
     match info:
         case inspect.StructType():
             return {field.encode_name: field.type for field in info.fields}
+        case inspect.LiteralType():
+            return {str(value): info for value in info.values}
         case inspect.Metadata():
-            return _fields(info.type)
+            return _names(info.type)
         case inspect.ListType():
-            return _fields(info.item_type)
+            return _names(info.item_type)
         case inspect.UnionType():
-            return {name: kind for each in info.types for name, kind in _fields(each).items()}
+            return {name: kind for each in info.types for name, kind in _names(each).items()}
     return {}
 
 

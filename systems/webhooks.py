@@ -1,7 +1,5 @@
-"""Adds, changes and removes webhooks, and rotates their secrets."""
+"""Adds, changes and removes webhooks."""
 
-import time
-from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
@@ -9,7 +7,7 @@ from msgspec.structs import asdict
 from sqlalchemy import delete, insert, update
 
 from streams.database import MAX_BIGINT
-from streams.decoding import Input, Output
+from streams.decoding import Input
 from streams.errors import Invalid, invalid, shown
 from streams.events import TYPE
 from streams.ids import new_id
@@ -76,20 +74,6 @@ class CreatedWebhook(Webhook, kw_only=True):
     secret: str
 
 
-class Rotation(Input, kw_only=True):
-    """The old secret stays in use for `overlapSeconds`."""
-
-    overlap_seconds: Annotated[float, Meta(ge=0, le=365 * 86400)] = 86400
-    secret: Secret | None = None
-
-
-class RotatedSecret(Output, kw_only=True):
-    """The new secret, shown once."""
-
-    secret: str
-    overlap_ends_at: datetime
-
-
 async def add_webhook(context: Context, system_id: str, new: NewWebhook) -> CreatedWebhook:
     topic = _topic(new)
     if topic is None:
@@ -136,7 +120,7 @@ async def change_webhook(
         current = {"url": webhook.url, "profile": webhook.profile, "username": webhook.username}
         before, secrets = webhook.secrets(context.vault), webhook.secrets(context.vault)
         columns = await _columns(edit, id, current, secrets, changes)
-        await _update(edit, id, **columns)
+        await update_webhook(edit, id, **columns)
         await _change_topic(edit, webhook, changes)
         if secrets != before or any(columns[name] != value for name, value in current.items()):
             await end_back_off(edit, [webhook])
@@ -153,27 +137,7 @@ async def remove_webhook(context: Context, system_id: str, id: str) -> None:
         await edit.record("webhook_removed", webhookId=id)
 
 
-async def rotate_secret(
-    context: Context, system_id: str, id: str, rotation: Rotation
-) -> RotatedSecret:
-    async with editing(context, system_id) as edit:
-        webhook = edit.system.webhook(id)
-        profile, secrets = PROFILES[webhook.profile], webhook.secrets(context.vault)
-        # The receiver of a one-signature profile still knows only the secret that signs now.
-        secrets.previous = profile.signing_secrets(secrets, time.time())[0]
-        secrets.previous_until = time.time() + rotation.overlap_seconds
-        secrets.secret = new_secret() if rotation.secret is None else rotation.secret
-        profile.check_secret(secrets.secret, webhook.profile)
-        await context.vault.confirm(edit.tx)
-        await _update(edit, id, sealed=secrets.seal(context.vault, id))
-        await end_back_off(edit, [webhook])
-        await edit.save()
-        await edit.record("secret_rotated", webhookId=id, overlapSeconds=rotation.overlap_seconds)
-    ends = datetime.fromtimestamp(secrets.previous_until, UTC)
-    return RotatedSecret(secret=secrets.secret, overlap_ends_at=ends)
-
-
-async def _update(edit: Edit, id: str, **columns: Any) -> None:
+async def update_webhook(edit: Edit, id: str, **columns: Any) -> None:
     await edit.tx.run(
         update(webhooks).where(edit.own(webhooks), webhooks.c.id == id).values(columns)
     )

@@ -53,13 +53,13 @@ async def publish_to_stream(call: Call, stream: str, body: Payload) -> Receipts:
     return await _publish(call, body, stream)
 
 
-@operation("GET /api/events", READ_OWN)
+@operation("GET /api/events", READ_OWN, reaches_back=True)
 async def read_log(call: Call, query: LogQuery) -> Events:
     """Read the log after a position.
 
     With `wait` it is a long poll. `next` moves past the events that did not match.
     """
-    return await call.services.puller.pull(
+    events = await call.services.puller.pull(
         call.db,
         call.tenant,
         Selector(parse_topic(query.topic)),
@@ -68,6 +68,8 @@ async def read_log(call: Call, query: LogQuery) -> Events:
         wait=query.wait,
         narrow=partial(_visible, call),
     )
+    await call.services.keyring.confirm(call.caller)
+    return events
 
 
 @operation("GET /api/events/{event_id:.+}", READ_OWN)
@@ -85,7 +87,7 @@ async def list_streams(call: Call, query: Paging) -> Page[Stream]:
     return await reading.list_streams(call.db, call.tenant, query)
 
 
-@operation("GET /api/streams/{stream}/events", READ_OWN)
+@operation("GET /api/streams/{stream}/events", READ_OWN, reaches_back=True)
 async def read_stream(call: Call, stream: str, query: StreamQuery) -> Events:
     """Read one stream after a sequence."""
     if call.caller.system_id:

@@ -16,7 +16,7 @@ async def skip_event(call: Call, system_id: str, body: Skip) -> System:
     return await recovery.skip(call.context, system_id, body)
 
 
-@operation("POST /api/systems/{system_id}/seek", MANAGE_OWN)
+@operation("POST /api/systems/{system_id}/seek", MANAGE_OWN, reaches_back=True)
 async def seek_system(call: Call, system_id: str, body: Seek) -> System:
     """Move the cursor of a system that is not running."""
     return await recovery.seek(call.context, system_id, body)

@@ -4,16 +4,17 @@ from msgspec import UNSET
 
 from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
 from streams.paging import Page, Paging
-from systems import webhooks
+from systems import webhook_secrets, webhooks
 from systems.sample import SampleResult, send_sample
 from systems.status import Webhook
-from systems.webhooks import CreatedWebhook, NewWebhook, RotatedSecret, Rotation, WebhookChanges
+from systems.webhook_secrets import Comparison, Differences, RotatedSecret, Rotation
+from systems.webhooks import CreatedWebhook, NewWebhook, WebhookChanges
 
 _ALL = "/api/systems/{system_id}/webhooks"
 _ONE = _ALL + "/{webhook_id}"
 
 
-@operation(f"POST {_ALL}", MANAGE, status=201)
+@operation(f"POST {_ALL}", MANAGE, status=201, reaches_back=True)
 async def add_webhook(call: Call, system_id: str, body: NewWebhook) -> CreatedWebhook:
     """Add a webhook."""
     return await webhooks.add_webhook(call.context, system_id, body)
@@ -56,7 +57,15 @@ async def rotate_secret(
     call: Call, system_id: str, webhook_id: str, body: Rotation
 ) -> RotatedSecret:
     """Give a webhook a new secret, with an overlap."""
-    return await webhooks.rotate_secret(call.context, system_id, webhook_id, body)
+    return await webhook_secrets.rotate_secret(call.context, system_id, webhook_id, body)
+
+
+@operation(f"POST {_ONE}/compare", MANAGE)
+async def compare_secrets(
+    call: Call, system_id: str, webhook_id: str, body: Comparison
+) -> Differences:
+    """Say which of the given secrets are not the stored ones, and change nothing."""
+    return await webhook_secrets.compare(call.context, system_id, webhook_id, body)
 
 
 @operation(f"POST {_ONE}/test", MANAGE_OWN, atomic=False)

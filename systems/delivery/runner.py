@@ -23,7 +23,7 @@ from systems.delivery.failures import restart_automatically, settle_failures
 from systems.delivery.lease import Lease
 from systems.delivery.ledger import Ledger, record_attempt
 from systems.delivery.replays import finish_replay, next_replay
-from systems.delivery.sender import Sender
+from systems.delivery.sender import OwnFault, Sender
 from systems.delivery.target import Sent, Target
 from systems.records import Kind
 from systems.stored import StoredSystem
@@ -262,6 +262,8 @@ class Runner:
         return 0
 
     async def _request(self, target: Target, events: list[Event], kind: Kind) -> Sent:
+        if not self._crew.lease.valid:  # A request in a task of its own starts a little later.
+            raise OwnFault("The lease ran out before a request left")
         self._last_sent_at = time.monotonic()
         self._under_way += 1
         try:

@@ -90,12 +90,18 @@ class Sender:
         except (aiohttp.ClientError, OSError) as error:
             if getattr(error, "errno", None) in _OUR_ERRNOS:
                 raise OwnFault(f"This machine is out of resources: {_reason(error)}") from error
-            if self._stalls.total() - stalled > min(seconds / 4, 1):
-                raise OwnFault("This process was paused during a request") from error
+            self._own_up(stalled, seconds)
             if dialling.refused and not dialling.opened:
                 return Answer(error=refusal(dialling.refused), refused=True)
             return Answer(error=_describe(error, seconds))
-        return await _answer(response, seconds)
+        answer = await _answer(response, seconds)
+        if answer.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
+            self._own_up(stalled, seconds)
+        return answer
+
+    def _own_up(self, stalled_before: float, seconds: float) -> None:
+        if self._stalls.total() - stalled_before > min(seconds / 4, 1):
+            raise OwnFault("This process was paused during a request")
 
     def _session(self, *, force_close: bool) -> aiohttp.ClientSession:
         return aiohttp.ClientSession(

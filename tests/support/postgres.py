@@ -66,3 +66,12 @@ class Databases:
             yield with_database(self.url, name)
         finally:
             await self.drop(name)
+
+
+async def lock_waiters(connection):
+    """How many sessions of this database are waiting for a lock."""
+    await connection.execute("SELECT pg_stat_clear_snapshot()")
+    return await connection.fetchval(
+        "SELECT count(*) FROM pg_stat_activity "
+        "WHERE datname = current_database() AND wait_event_type = 'Lock'"
+    )

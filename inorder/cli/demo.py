@@ -1,0 +1,5 @@
+"""`inorder demo`."""
+
+import typer
+
+commands = typer.Typer()
