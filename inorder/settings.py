@@ -34,6 +34,7 @@ class Settings(BaseSettings):
     database_connections: Annotated[int, Field(ge=2, le=1000)] = 10
     api_key: SecretStr | None = None
     secret_key: SecretStr | None = None
+    new_secret_key: SecretStr | None = None
     smtp_url: SecretStr | None = None
     mail_from: str = "Inorder <inorder@localhost>"
     public_url: str | None = None
@@ -83,7 +84,7 @@ class Settings(BaseSettings):
             raise ValueError("must be at least 16 ASCII characters, with no space at either end")
         return key
 
-    @field_validator("secret_key")
+    @field_validator("secret_key", "new_secret_key")
     @classmethod
     def _long_enough(cls, key: SecretStr | None) -> SecretStr | None:
         if key and len(key) < 32:

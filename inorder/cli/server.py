@@ -70,3 +70,28 @@ def migrate(data_dir: DataDirOption = None) -> None:
     with open_storage(settings, share=True) as storage:
         changed = asyncio.run(run(storage.url))
     print(f"The schema is {'now' if changed else 'already'} at {known_revisions()[-1]}.")
+
+
+@commands.command()
+def rotate_secret_key(data_dir: DataDirOption = None) -> None:
+    """Encrypt the stored secrets with INORDER_NEW_SECRET_KEY, or with a generated key."""
+    from inorder.rekey import rotate_secret_key
+    from inorder.settings import load_settings
+
+    print(f"The secrets are encrypted anew. {rotate_secret_key(load_settings(data_dir=data_dir))}")
+
+
+@commands.command()
+def database_url(data_dir: DataDirOption = None) -> None:
+    """Print the URL of the running embedded database, for psql and pg_dump."""
+    from inorder.data_dir import DataDir
+    from inorder.embedded import DATABASE_URL
+    from inorder.settings import load_settings
+    from streams.errors import StartupError
+
+    data = DataDir(load_settings(data_dir=data_dir).data_dir)
+    if not (url := data.read(DATABASE_URL)):
+        raise StartupError(
+            f"No embedded database is running in {data.path}. Start `inorder serve`."
+        )
+    print(url)

@@ -1,0 +1,140 @@
+"""Starting and stopping `inorder serve`."""
+
+import json
+import os
+import re
+import signal
+import stat
+
+import psutil
+import pytest
+
+from inorder.settings import load_settings
+from streams.errors import StartupError
+from tests.support.client import API_KEY, SECRET_KEY
+from tests.support.commands import inorder, one_line
+from tests.support.nodes import free_port
+from tests.support.postgres import connect
+from tests.support.waiting import until
+
+EMBEDDED = {"database_url": None, "secret_key": None}
+
+
+def postmaster(folder):
+    return psutil.Process(int((folder / "postgres/postmaster.pid").read_text().split()[0]))
+
+
+async def test_the_embedded_database_survives_every_way_of_stopping(serve, receiver, tmp_path):
+    private = tmp_path / "a private, odd folder"
+    private.mkdir(mode=0o700)
+    data = private / "data"
+    process = await serve("--data-dir", str(data), api_key=None, **EMBEDDED)
+    key = re.search(r'INORDER_API_KEY="(ino_\w+)"', process.output)[1]
+    await process.api.using(key).system(receiver.url)
+    assert "Another Inorder" in one_line(
+        await inorder(tmp_path, "serve", "--port", "0", data_dir=data)
+    )
+
+    for count, how in enumerate((signal.SIGKILL, signal.SIGINT, signal.SIGTERM), 1):
+        database = postmaster(data)
+        assert (await process.api.using(key).publish())[0]["position"] == count
+        await until(lambda count=count: count in receiver.sent())
+        code = await process.stop(how)
+        if how != signal.SIGKILL:
+            assert (code, database.is_running()) == (0, False)
+            assert "Traceback" not in process.output and "ERROR" not in process.output
+        await process.start()
+        assert key not in process.output, "a log gets the key at the first start only"
+    assert len((await process.api.using(key).get("/api/events"))["data"]) == 3
+    modes = {path: stat.S_IMODE(path.stat().st_mode) for path in (private, data, data / "api-key")}
+    assert list(modes.values()) == [0o700, 0o700, 0o600]
+
+
+async def test_the_embedded_database_is_private_and_comes_back_if_it_dies(serve, tmp_path):
+    process = await serve(**EMBEDDED)
+    url = (await inorder(tmp_path, "database-url")).stdout.strip()
+    async with connect(url) as connection:
+        assert await connection.fetchval("SHOW listen_addresses") == ""
+        assert await connection.fetchval("SHOW fsync") == "on"
+        sockets = (await connection.fetchval("SHOW unix_socket_directories")).strip('"')
+    assert stat.S_IMODE(os.stat(sockets).st_mode) == 0o700
+
+    await process.api.publish()
+    postmaster(tmp_path / ".inorder").kill()
+    await until(lambda: "starting it again" in process.output)
+
+    async def ready():
+        return (await process.api.send("GET", "/readyz")).status == 200
+
+    await until(ready)
+    assert (await process.api.publish())[0]["position"] == 2
+    await process.stop()
+    assert not os.path.exists(sockets)
+
+
+async def test_sigterm_lets_a_request_finish_and_records_it(serve, receiver):
+    process = await serve()
+    gate = receiver.hold()
+    system = await process.api.system(receiver.url)
+    await process.api.publish(count=2)
+    await receiver.wait_for(1)
+    process.send_signal(signal.SIGTERM)
+    await until(lambda: "Stopping" in process.output)
+    gate.set()
+    await until(lambda: process.popen.poll() == 0)
+    system.api = (await process.start()).api
+    await system.caught_up()
+    assert receiver.sent() == [1, 2]
+
+
+async def test_what_cannot_start_says_why_in_one_line(database, databases, receiver, tmp_path):
+    good = {"database_url": database, "secret_key": SECRET_KEY, "api_key": API_KEY}
+    closed = f"postgresql://ada:private@127.0.0.1:{free_port()}/db"
+    (tmp_path / "file").touch()
+    async with databases.fresh(migrated=False) as empty:
+        for flags, settings, cause in (
+            (["--port", receiver.port], {}, f"Port {receiver.port} on 127.0.0.1 is in use"),
+            ([], {"database_url": closed}, "Cannot reach the database"),
+            ([], {"database_url": "postgresql://ada:pri/vate@127.0.0.1/db"}, "percent-encode"),
+            ([], {"secret_key": None}, "INORDER_SECRET_KEY is required"),
+            (["--allow-network", "lan"], {}, "--allow-network has 'lan'"),
+            (["--role", "boss"], {}, "--role"),
+            (["--data-dir", "file"], {"database_url": None}, "Cannot use the data folder"),
+            (["--no-migrate"], {"database_url": empty}, "inorder migrate"),
+        ):
+            line = one_line(
+                await inorder(tmp_path, "serve", "--port", "0", *flags, **good | settings)
+            )
+            assert cause in line and "pri" not in line
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("API_KEY", "private"),
+        ("SECRET_KEY", "private"),
+        ("DATABASE_URL", "mysql://a:private@h/d"),
+        ("SMTP_URL", "smtp://a:private@h"),
+        ("SMTP_URL", "smtps://a:private/x@h"),
+        ("LEASE_SECONDS", "soon"),
+        ("LEASE_SECONDS", "nan"),
+        ("ALLOW_NETWORKS", "10.0.0.0/8, 10.0.0.0/33"),
+        ("PUBLIC_URL", "example.com"),
+        ("MAIL_FROM", "a@b\nBcc: c@d"),
+        ("LISTEN_PORT", "99999"),
+    ],
+)
+def test_a_bad_setting_is_named_and_a_secret_is_not_quoted(monkeypatch, name, value):
+    monkeypatch.setenv(f"INORDER_{name}", value)
+    with pytest.raises(StartupError, match=f"^INORDER_{name} ") as error:
+        load_settings()
+    assert "private" not in str(error.value)
+
+
+async def test_a_worker_serves_probes_only_and_can_log_json(serve):
+    process = await serve("--role", "worker", log_format="json")
+    assert await process.api.using(None).get("/healthz") == {"status": "ok"}
+    await process.api.refused(404, "GET", "/api/events")
+    await process.stop()
+    entries = [json.loads(line) for line in process.output.splitlines()]
+    assert entries[-1]["level"] == "info" and entries[-1]["message"] == "Stopping"
