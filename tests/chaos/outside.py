@@ -65,8 +65,8 @@ class Receivers:
     async def _answer(self, http, request, trouble):
         if trouble is None:
             # Some take a while, so that most faults strike requests under way.
-            if request.first % 3 == 0:
-                await asyncio.sleep(0.03)
+            if request.first % 5 == 0:
+                await asyncio.sleep(0.025)
             return web.Response()
         request.answer = "rejected" if trouble == "reject" else "failed"
         if trouble == "hang":

@@ -24,7 +24,7 @@ SYSTEMS = [
     (["user/mfa.on", "user/mfa.*"], None),
     (["person/mfa.off, audit/PAID"], None),
     (["audit/mfa.*", "audit/mfa.off", "order/mfa.on"], None),
-    (["invoice/created"], None),
+    (["invoice/mfa.*"], None),
     (["order/mfa.*", "nothing"], None),
     (["person/paid", "person/paid"], None),
     (["user/paid, user/mfa.off"], None),

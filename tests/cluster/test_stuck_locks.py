@@ -38,7 +38,7 @@ def silence_at(proxy, last_bytes):
 
 
 @pytest.mark.parametrize("moment", [between_statements, before_bind, before_sync])
-async def test_publishing_goes_on_when_the_holder_of_the_log_goes_silent(proxy, node, sql, moment):
+async def test_publishing_goes_on_when_the_logs_holder_goes_silent(proxy, node, sql, stack, moment):
     other = await node(role="api", database_timeout_seconds=30)
     await other.publish()
     stuck = await node(proxy.url, role="api", database_timeout_seconds=60)
@@ -47,6 +47,7 @@ async def test_publishing_goes_on_when_the_holder_of_the_log_goes_silent(proxy, 
     headers = {} if moment is before_sync else {"Idempotency-Key": "k"}
     event = EVENT | {"data": "the-stuck-one"}
     publishing = asyncio.create_task(stuck.send("POST", "/api/events", event, headers=headers))
+    stack.callback(publishing.cancel)
     await until(silenced.is_set, "the chosen moment")
     is_locked = "SELECT NOT EXISTS (SELECT FROM inorder.logs FOR NO KEY UPDATE SKIP LOCKED)"
     await until(lambda: sql.fetchval(is_locked), "the log to be locked")
