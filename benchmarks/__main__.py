@@ -1,6 +1,7 @@
 """`make bench`: runs the rows, prints their tables and draws the chart."""
 
 import argparse
+import asyncio
 import gc
 import signal
 import sys
@@ -47,6 +48,8 @@ def parse_options() -> argparse.Namespace:
 async def measure(options: argparse.Namespace) -> tuple[Results, str]:
     """Returns the results of each row, and the hardware."""
     options.data_dir.mkdir(parents=True, exist_ok=True)
+    if task := asyncio.current_task():  # Unwinds as Ctrl-C does, so that no server is left behind.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
     results: Results = {}
     async with AsyncExitStack() as stack:
         receiver = stack.enter_context(running_receiver())
@@ -93,12 +96,11 @@ def main() -> None:
     # The floors and the peers run in this process, so it gets the collector's settings of `serve`.
     gc.freeze()
     gc.set_threshold(20_000, 20, 20)
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         results, hardware = uvloop.run(measure(options))
     except WrongResult as error:
         sys.exit(f"The run failed. {error}")
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, asyncio.CancelledError):
         sys.exit(130)
     size = "" if options.scale == 1 else f" At {options.scale:g} times the full size."
     print_tables(results)

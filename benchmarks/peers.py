@@ -47,7 +47,7 @@ async def with_procrastinate(
         await send(http, url, id, position, body.encode())
 
     async def work() -> None:
-        # The lock lets one job run at a time, so more concurrency only adds empty fetches.
+        # The lock lets one job run at a time, so a second slot would find nothing to fetch.
         await app.run_worker_async(
             concurrency=1,
             wait=False,
@@ -88,7 +88,7 @@ async def with_pgqueuer(
             manager.shutdown.set()
 
     async def work() -> None:
-        # Its drain mode sleeps between jobs.
+        # Its drain mode would be unfairly slow.
         await manager.run(batch_size=1, mode=QueueExecutionMode.continuous)
 
     try:

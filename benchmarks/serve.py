@@ -105,7 +105,7 @@ class Serve:
 
     async def settle(self) -> None:
         """Leaves PostgreSQL nothing to do in the background."""
-        await self.db.execute("VACUUM (FREEZE, ANALYZE)")
+        await self.db.execute("VACUUM (ANALYZE)")
         await self.db.execute("CHECKPOINT")
 
     async def at_rest(self) -> None:

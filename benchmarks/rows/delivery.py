@@ -25,7 +25,7 @@ BATCH = 100
 _SINGLE = "One system, one event a request"
 _BATCHED = f"One system, batches of {BATCH}"
 _BATCHED_EVENTS = 60_000
-# A longer queue only slows the peers down.
+# The peers search their queue for each job, so a short one is in their favour.
 _PEER_EVENTS = 300
 _PEER_SECONDS = 120
 _SLOW_SECONDS = 0.02
