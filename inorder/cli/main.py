@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from inorder.cli import admin, demo, events, server, systems, webhooks
+from inorder.cli import admin, config, demo, events, server, systems, webhooks
 from inorder.cli.options import Server, Tenant
 from streams.errors import InorderError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
 app.add_typer(server.commands)
 app.add_typer(demo.commands)
 app.add_typer(events.commands)
+app.add_typer(config.commands)
 for name, group, summary in (
     ("systems", systems.commands, "Create, start, inspect and mend systems."),
     ("webhooks", webhooks.commands, "Add, change and test a system's webhooks."),

@@ -1,11 +1,17 @@
 """Finds the system, webhook or key that a person has named."""
 
+import unicodedata
 from contextlib import suppress
 from difflib import get_close_matches
 from itertools import islice
 
 from inorder.client.api import Api, Json, segment
 from streams.errors import Invalid, NotFound, shown
+
+
+def as_read(name: str) -> str:
+    """One spelling for names that look the same: editors and pasting change accents and spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
 def find_system(api: Api, name: str) -> Json:
@@ -49,10 +55,10 @@ def find_key(api: Api, name: str) -> Json:
     return only(found, f"keys are named {shown(name)}")
 
 
-def only(found: list[Json], trouble: str) -> Json:
+def only(found: list[Json], trouble: str, mend: str = "Use an id") -> Json:
     if len(found) > 1:
         ids = ", ".join(each["id"] for each in found)
-        raise Invalid(f"{len(found)} {trouble}. Use an id: {ids}.", code="ambiguous")
+        raise Invalid(f"{len(found)} {trouble}. {mend}: {ids}.", code="ambiguous")
     return found[0]
 
 

@@ -76,6 +76,8 @@ class _Publishing:
             else:
                 self._warn_of_unfinished()
             self._send(self._after_done(chain([first], records)))
+        else:
+            note(f"There are no events in {self._source.name}.")
         self._run.finished = True
         self._journal.save(self._run)
 

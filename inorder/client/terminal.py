@@ -61,6 +61,11 @@ def print_raw(json: bytes) -> None:
     _write_bytes(_escaped(json) if sys.stdout.isatty() else json)
 
 
+def print_document(text: str) -> None:
+    """TOML, YAML or JSON, in UTF-8 whatever the locale. Their writers escape the other codes."""
+    print_raw(text.removesuffix("\n").encode())
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Nothing is cut or wrapped, so that an id can always be copied."""
     from rich.cells import cell_len
