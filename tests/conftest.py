@@ -84,6 +84,7 @@ async def node(session, database, mail, tmp_path, caplog):
         for record in caplog.get_records("call")
         if record.exc_info
         and record.levelno >= logging.ERROR
+        and record.name != "aiohttp.server"  # It logs a client's malformed HTTP.
         and "on purpose" not in str(record.exc_info[1])
     ]
     assert not bugs, [record.getMessage() for record in bugs]
