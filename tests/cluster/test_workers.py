@@ -124,14 +124,15 @@ async def test_a_thawed_worker_moves_no_cursor_and_spends_no_retry(
     assert receiver.sent() == [1, 1, 2, 3]
 
 
-async def test_a_freeze_past_the_timeout_is_not_blamed_on_the_receiver(api, worker, receiver):
+@pytest.mark.parametrize("impatient", ["worker", "receiver"])
+async def test_a_timeout_during_a_freeze_spends_no_retry(api, worker, receiver, impatient):
     frozen = await worker()
-    system = await api.system(receiver.url, timeoutSeconds=3)
+    system = await api.system(receiver.url, timeoutSeconds=3 if impatient == "worker" else 60)
 
     async def freeze_the_sender(_):
         receiver.respond = 200
         frozen.send_signal(signal.SIGSTOP)
-        await asyncio.Event().wait()
+        return 408 if impatient == "receiver" else await asyncio.Event().wait()
 
     receiver.respond = freeze_the_sender
     await api.publish()

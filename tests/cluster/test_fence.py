@@ -1,0 +1,61 @@
+"""The two checks that stop a worker which has not yet noticed that it lost a system."""
+
+import pytest
+
+from systems.delivery.lease import Lease
+from systems.delivery.runner import Runner
+from tests.support.leases import until_shared
+from tests.support.waiting import until
+
+
+@pytest.fixture
+def unaware(monkeypatch):
+    """Workers renew only at their start, as if each had been frozen ever since."""
+    monkeypatch.setattr(Lease, "renew_seconds", 3600)
+
+
+async def test_the_database_refuses_the_progress_of_a_former_holder(
+    unaware, proxy, node, receiver, sql
+):
+    api = await node(role="api")
+    proxy.watch = lambda link, data: b"LISTEN" in data and link.cut()  # So that no hint tells it.
+    await node(proxy.url, role="worker", lease_seconds=600)
+    system = await api.system(receiver.url, timeoutSeconds=60)
+    late = receiver.hold()
+    await api.publish(count=2)
+    await receiver.wait_for(1)
+    gate = receiver.hold()
+    await sql.execute("UPDATE inorder.workers SET expires_at = now()")
+    await node(role="worker", lease_seconds=600)
+    await receiver.wait_for(2)
+
+    late.set()
+    await until(lambda: system.listed("attempts"), "the former holder's write")
+    assert (await system.status())["cursor"] == 0
+    gate.set()
+    await system.caught_up()
+    assert receiver.sent() == [1, 1, 2]
+
+
+async def test_no_request_leaves_if_the_lease_runs_out_just_after_its_check(
+    unaware, node, receiver, sql, monkeypatch
+):
+    api = await node(lease_seconds=600)
+    system = await api.system(receiver.url + "/a")
+    await system.add_webhook(receiver.url + "/b")
+    await until_shared(sql, 1)
+    send_round = Runner._send_round
+
+    async def freeze_then_send(runner, due):
+        monkeypatch.setattr(Lease, "valid", False)
+        try:
+            await send_round(runner, due)
+        finally:
+            rounds.append(due)
+
+    rounds = []
+    monkeypatch.setattr(Runner, "_send_round", freeze_then_send)
+    await api.publish()
+    await until(lambda: rounds, "a round")
+    assert receiver.requests == []
+    assert (await system.status())["failure"] is None
