@@ -4,6 +4,8 @@ import asyncio
 
 import pytest
 
+from tests.support.pgbouncer import MISSING, PGBOUNCER, pgbouncer
+from tests.support.proxy import Proxy
 from tests.support.waiting import until
 
 SYNC, FLUSH = b"S\0\0\0\4", b"H\0\0\0\4"
@@ -37,7 +39,21 @@ def silence_at(proxy, last_bytes):
     return silenced
 
 
-@pytest.mark.parametrize("moment", [between_statements, before_bind, before_sync])
+@pytest.fixture
+async def proxy(stack, database, pooled):
+    url = await stack.enter_async_context(pgbouncer(database)) if pooled else database
+    return await stack.enter_async_context(Proxy(url))
+
+
+@pytest.mark.parametrize(
+    ("moment", "pooled"),
+    [
+        (between_statements, False),
+        (before_bind, False),
+        (before_sync, False),
+        pytest.param(before_bind, True, marks=pytest.mark.skipif(not PGBOUNCER, reason=MISSING)),
+    ],
+)
 async def test_publishing_goes_on_when_the_logs_holder_goes_silent(proxy, node, sql, stack, moment):
     other = await node(role="api", database_timeout_seconds=30)
     await other.publish()
