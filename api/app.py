@@ -4,6 +4,8 @@ from aiohttp import web
 
 from api import operations
 from api.calls import Services
+from api.console import add_console, wants_page
+from api.console.rendering import error_page
 from api.openapi import add_openapi
 from api.probes import Probes
 from api.problems import problem_response
@@ -18,6 +20,7 @@ def create_app(services: Services, *, serve_api: bool, publish_bytes: int) -> we
         for operation in operations.ALL:
             app.router.add_route(operation.method, operation.path, routes.handler(operation))
         add_openapi(app)
+        add_console(app, services)
     return app
 
 
@@ -28,4 +31,4 @@ async def _problems(request: web.Request, handler: Handler) -> web.StreamRespons
     except web.HTTPRedirection:
         raise
     except Exception as error:
-        return problem_response(error, request)
+        return (error_page if wants_page(request) else problem_response)(error, request)

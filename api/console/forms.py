@@ -1,0 +1,98 @@
+"""A form's text on its way to an operation, and back to the page if it is refused."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import parse_qsl
+
+import msgspec
+from aiohttp import web
+
+from api.bodies import MAX_JSON_BYTES, Body, Budget
+from streams import errors
+from streams.decoding import check_text, explained
+
+# URL encoding can triple a text.
+_MAX_BYTES = 3 * MAX_JSON_BYTES
+_BUDGET = Budget(32 * _MAX_BYTES)
+_REFUSALS = (errors.Invalid, errors.Malformed, errors.Conflict, errors.Pruned, errors.NotFound)
+_PLAINER = (
+    (r"is not acceptable: expected `str` of length >= 1", "is empty. Fill it in"),
+    (r"is not acceptable: expected `str` of length <= (\d+)", r"is longer than \1 characters"),
+    (r"is not acceptable: expected `array` of length >= 1", "must have at least one entry"),
+    (r"is not acceptable: expected `int[^`]*`, got `str`", "must be a whole number"),
+    (r"is not acceptable: expected `float[^`]*`, got `str`", "must be a number"),
+    (r"is not acceptable: expected `\w+` >= (\S+?)(\.0)?\.$", r"must be at least \1."),
+    (r"is not acceptable: expected `\w+` <= (\S+?)(\.0)?\.$", r"must be at most \1."),
+    (r"is not acceptable: expected `\w+` > (\S+?)(\.0)?\.$", r"must be more than \1."),
+)
+
+
+@dataclass
+class Form:
+    """Fields are named as the API names them, so that its errors find their place."""
+
+    values: Mapping[str, str] = field(default_factory=dict, repr=False)
+    error: errors.InorderError | None = None
+    # Whether a field has shown the error. If none has, the top of the form does.
+    placed: bool = False
+
+    def __getitem__(self, name: str) -> str:
+        return self.values.get(name, "")
+
+    def optional(self, name: str) -> str | None:
+        return self[name].strip() or None
+
+    def json(self, name: str) -> msgspec.Raw:
+        text = (self.optional(name) or "null").encode()
+        try:
+            with explained(Any, text):
+                return msgspec.json.decode(text, type=msgspec.Raw)
+        except errors.InorderError as error:
+            error.field = name
+            raise
+
+    @contextmanager
+    def trying(self, blame: str | None = None) -> Iterator[None]:
+        """Keeps a refusal for the page to show. `blame` takes one that names no field."""
+        try:
+            yield
+        except _REFUSALS as error:
+            error.field = error.field or blame
+            self.error = error
+
+    def fault(self, name: str, label: str, also: str | None = None) -> str | None:
+        """The error, if it belongs beside this field, with the field called by its label.
+
+        `also` names a group, such as `basicAuth`, whose errors this field takes too.
+        """
+        blamed = self.error.field or "" if self.error else ""
+        if not self.error or not (blamed == also or re.match(rf"{re.escape(name)}\b", blamed)):
+            return None
+        message, self.placed = self.error.detail, True
+        if message.startswith(named := f"`{self.error.field}`"):
+            message = label + message.removeprefix(named)
+        for pattern, plainer in _PLAINER:
+            message = re.sub(pattern, plainer, message)
+        return message
+
+
+async def read_form(request: web.Request) -> Form:
+    body = Body(_BUDGET, _MAX_BYTES)
+    try:
+        text = (await body.read(request)).decode()
+        pairs = parse_qsl(text, keep_blank_values=True, errors="strict", max_num_fields=100)
+    except ValueError:
+        raise errors.Malformed("This is not one of the console's forms, in UTF-8.") from None
+    finally:
+        body.release()
+    values = {name: value.replace("\r\n", "\n") for name, value in pairs}
+    check_text(values)
+    return Form(values)
+
+
+def changed(given: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
+    """Only what was edited is sent on, so that the history names just that."""
+    return {name: value for name, value in given.items() if before.get(name) != value}

@@ -1,0 +1,27 @@
+"""Every page of the console. Importing a module registers its routes."""
+
+from api.console.pages import (
+    admin,
+    catalogue,
+    control,
+    events,
+    overview,
+    settings,
+    sign_in,
+    system,
+    webhooks,
+)
+from api.console.visit import ROUTES
+
+__all__ = [
+    "ROUTES",
+    "admin",
+    "catalogue",
+    "control",
+    "events",
+    "overview",
+    "settings",
+    "sign_in",
+    "system",
+    "webhooks",
+]

@@ -1,0 +1,47 @@
+"""Browsing the log, and one event."""
+
+from contextlib import suppress
+
+from aiohttp import web
+
+from api.calls import READ, READ_OWN
+from api.console.queries.fates import Fate, fates
+from api.console.queries.log import Newest, newest_events
+from api.console.queries.overview import Search, find_systems
+from api.console.rendering import redirect
+from api.console.visit import PAGE_SIZE, Visit, page
+from api.operations import events
+from streams.decoding import Input
+from streams.errors import NotFound
+from streams.paging import Paging, Position
+
+
+class Browsing(Input, kw_only=True):
+    topic: str = "*"
+    id: str | None = None
+    before: Position | None = None
+
+
+@page("GET /events")
+async def browse(visit: Visit) -> web.Response:
+    READ_OWN.check(visit.call.caller)
+    call, query, found = visit.call, visit.query(Browsing), Newest([], None)
+    with visit.form.trying("id"):
+        if query.id:
+            event = await events.get_event(call, query.id)
+            return redirect(visit.link("/event", id=event.id))
+        found = await newest_events(call, query.topic, limit=PAGE_SIZE, before=query.before)
+    streams = await events.list_streams(call, Paging(limit=20)) if visit.can(READ) else None
+    return visit.show("events.html", found=found, streams=streams)
+
+
+# The id is in the query, because it may be `..` or hold a `/`.
+@page("GET /event")
+async def one(visit: Visit) -> web.Response:
+    event = await events.get_event(visit.call, visit.form["id"])
+    found = await find_systems(visit.call, visit.query(Search))
+    rows: list[Fate] = []
+    for system_id in found.ids:
+        with suppress(NotFound):  # Deleted meanwhile.
+            rows += await fates(visit.call, system_id, event)
+    return visit.show("event.html", event=event, found=found, rows=rows)

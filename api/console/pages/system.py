@@ -1,0 +1,79 @@
+"""A system's status, attempts, parked events and history."""
+
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from aiohttp import web
+
+from api.calls import READ_OWN
+from api.console.charts import system_charts
+from api.console.queries.activity import WINDOWS, activity
+from api.console.queries.overview import waiting
+from api.console.queries.progress import progress
+from api.console.visit import PAGE_SIZE, Visit, page
+from api.operations import events, recovery, systems
+from streams.errors import NotFound
+from systems.records import AttemptFilter
+from systems.status import System
+
+
+@page("GET /systems/{system_id}")
+async def status(visit: Visit, system_id: str) -> web.Response:
+    call = visit.call
+    system = await systems.get_system(call, system_id)
+    window = _window(visit, system)
+    catching_up = system.state == "running" and system.lag and not system.failure
+    latest = await systems.list_attempts(call, system_id, AttemptFilter(limit=5))
+    return visit.show(
+        "system.html",
+        system=system,
+        waiting=await waiting(call, system_id),
+        progress=catching_up and await progress(call, system_id, system.cursor, system.lag),
+        windows=WINDOWS,
+        window=window,
+        charts=system_charts(await activity(call, system_id, WINDOWS[window])),
+        attempts=latest.data,
+        **await _trouble(visit, system),
+    )
+
+
+def _window(visit: Visit, system: System) -> str:
+    if visit.form["range"] in WINDOWS:
+        return visit.form["range"]
+    return "5m" if datetime.now(UTC) - system.created_at < timedelta(minutes=10) else "1h"
+
+
+async def _trouble(visit: Visit, system: System) -> dict[str, Any]:
+    """The event that fails, and what the receiver said to it."""
+    event = answer = None
+    if failure := system.failure:
+        query = AttemptFilter(webhook_id=failure.webhook_id, outcome="failed", limit=20)
+        failed = (await systems.list_attempts(visit.call, system.id, query)).data
+        answer = next((each.response for each in failed if each.event_id == failure.event_id), None)
+        if visit.can(READ_OWN):
+            with suppress(NotFound):
+                event = await events.get_event(visit.call, failure.event_id)
+    return {"event": event, "answer": answer}
+
+
+@page("GET /systems/{system_id}/attempts")
+async def attempts(visit: Visit, system_id: str) -> web.Response:
+    query = visit.query(AttemptFilter, limit=PAGE_SIZE)
+    found = await systems.list_attempts(visit.call, system_id, query)
+    system = await systems.get_system(visit.call, system_id)
+    return visit.show("attempts.html", system=system, found=found)
+
+
+@page("GET /systems/{system_id}/parked")
+async def parked(visit: Visit, system_id: str) -> web.Response:
+    found = await recovery.list_parked(visit.call, system_id, visit.paging)
+    system = await systems.get_system(visit.call, system_id)
+    return visit.show("parked.html", system=system, found=found)
+
+
+@page("GET /systems/{system_id}/history")
+async def history(visit: Visit, system_id: str) -> web.Response:
+    found = await systems.list_history(visit.call, system_id, visit.paging)
+    system = await systems.get_system(visit.call, system_id)
+    return visit.show("history.html", system=system, found=found)

@@ -1,0 +1,1 @@
+"""Reads that only the console needs. Each checks its caller, as an operation does."""

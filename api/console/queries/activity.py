@@ -1,0 +1,68 @@
+"""A system's requests over time. However busy it is, a query reads a bounded number of them."""
+
+import time
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from api.calls import INSPECT_OWN, Call, guarded
+
+_IN_BUCKET = "tenant = $1 AND system_id = $2 AND id >= start AND id < start + $4 AND kind <> 'test'"
+# Failures have an index of their own, so that a flood of deliveries cannot hide them.
+_BUCKETS = f"""
+SELECT start, made.*, failed.*
+FROM generate_series($3::bigint, $3 + $4::bigint * ($5 - 1), $4) start,
+LATERAL (
+    SELECT count(*) AS requests, coalesce(sum(events) FILTER (WHERE accepted), 0) AS events,
+        percentile_disc(0.95) WITHIN GROUP (ORDER BY duration_ms) AS latency_ms
+    FROM (SELECT events, accepted, duration_ms FROM inorder.attempts WHERE {_IN_BUCKET} LIMIT $6) a
+) made,
+LATERAL (
+    SELECT count(*) AS failures
+    FROM (SELECT FROM inorder.attempts WHERE {_IN_BUCKET} AND NOT accepted LIMIT $6) a
+) failed
+ORDER BY start
+"""
+
+
+class Window(NamedTuple):
+    label: str
+    bucket_seconds: int
+    buckets: int
+    # The most requests that are read for one bucket.
+    most: int = 5000
+
+
+class Bucket(NamedTuple):
+    start: datetime
+    events: int
+    failures: int
+    latency_ms: float | None
+    # Counting stopped at the window's limit.
+    more_events: bool
+    more_failures: bool
+
+
+WINDOWS = {
+    "5m": Window("5 minutes", 10, 30),
+    "1h": Window("1 hour", 120, 30),
+    "24h": Window("24 hours", 3600, 24),
+    "7d": Window("7 days", 6 * 3600, 28),
+}
+GLANCE = Window("15 minutes", 60, 15, most=300)
+
+
+@guarded(INSPECT_OWN)
+async def activity(call: Call, system_id: str, window: Window) -> list[Bucket]:
+    size = window.bucket_seconds * 1_000_000
+    first = (time.time_ns() // 1000 // size - window.buckets + 1) * size
+    rows = await call.db.all(
+        _BUCKETS, call.tenant, system_id, first, size, window.buckets, window.most
+    )
+    return [
+        Bucket(
+            datetime.fromtimestamp(row["start"] // 1_000_000, UTC),
+            *(row["events"], row["failures"], row["latency_ms"]),
+            *(row["requests"] >= window.most, row["failures"] >= window.most),
+        )
+        for row in rows
+    ]

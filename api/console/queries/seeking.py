@@ -1,0 +1,48 @@
+"""What a seek would do, for its confirmation."""
+
+from typing import NamedTuple
+
+from api.calls import MANAGE_OWN, Call, guarded
+from streams.reading import resolve_point
+from streams.topics import kind_sql
+from systems.recovery import Seek
+from systems.stored import load_system
+
+_MOST = 10_000
+
+# The events that a webhook matches among the positions above $3 and up to $4.
+_BETWEEN = f"""
+SELECT count(*) FROM (
+    SELECT FROM inorder.topics t, LATERAL (
+        SELECT * FROM inorder.event_types k
+        WHERE tenant = $1 AND {kind_sql("k")} LIKE ANY (t.patterns) OFFSET 0
+    ) k, LATERAL (
+        SELECT FROM inorder.events e
+        WHERE e.tenant = $1 AND e.stream = k.stream AND e.type = k.type
+          AND e.position > greatest($3, t.after) AND e.position <= least($4, t.through)
+          AND (t.condition IS NULL OR e.attributes @@ t.condition::jsonpath) OFFSET 0
+    ) e
+    WHERE t.tenant = $1 AND t.webhook_id = $2 LIMIT {_MOST}
+) found
+"""
+
+
+class Move(NamedTuple):
+    url: str
+    back: bool
+    events: int
+    # Counting stopped there.
+    more: bool
+
+
+@guarded(MANAGE_OWN)
+async def plan_seek(call: Call, system_id: str, seek: Seek) -> tuple[int, list[Move]]:
+    system = await load_system(call.db, call.tenant, system_id)
+    async with call.db.transaction() as tx:
+        position = await resolve_point(tx, call.tenant, seek.to, "to")
+    moves = []
+    for webhook in system.chosen(seek.webhook_id):
+        low, high = sorted((position, webhook.position))
+        events = await call.db.value(_BETWEEN, call.tenant, webhook.id, low, high)
+        moves.append(Move(webhook.url, position < webhook.position, events, events == _MOST))
+    return position, moves

@@ -1,0 +1,74 @@
+"""How pages write numbers, times, JSON and the API's messages."""
+
+import re
+from datetime import UTC, datetime
+
+import msgspec
+from markupsafe import Markup, escape
+
+_UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def counted(value: int, noun: str) -> str:
+    return f"{value:,} {noun}{'' if value == 1 else 's'}"
+
+
+def plain(value: float | None) -> str:
+    """A number as it would be typed, with nothing rounded away."""
+    return "" if value is None else str(value).removesuffix(".0")
+
+
+def span(seconds: float) -> str:
+    for size, unit in _UNITS:
+        if seconds >= size * 1.5 or (seconds and seconds % size == 0):
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def milliseconds(value: float) -> str:
+    if value >= 1000:
+        return f"{value / 1000:,.1f} s"
+    return f"{value:.1f} ms" if value < 10 else f"{value:.0f} ms"
+
+
+def relative(time: datetime) -> Markup:
+    seconds = (time - datetime.now(UTC)).total_seconds()
+    if abs(seconds) < 1.5:
+        return _time(time, "now" if seconds > 0 else "just now")
+    return _time(time, f"in {span(seconds)}" if seconds > 0 else f"{span(-seconds)} ago")
+
+
+def due(time: datetime) -> Markup:
+    return relative(time) if time > datetime.now(UTC) else _time(time, "now")
+
+
+def absolute(time: datetime) -> Markup:
+    return _time(time, _in_utc(time))
+
+
+def _in_utc(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _time(time: datetime, text: str) -> Markup:
+    tag = Markup('<time datetime="{}" title="{}">{}</time>')
+    return tag.format(time.isoformat(), _in_utc(time), text)
+
+
+def words(name: str) -> str:
+    """`ownerEmail` as `owner email`."""
+    return re.sub("[A-Z]", lambda found: f" {found[0].lower()}", name.removesuffix("Id"))
+
+
+def pretty(json: msgspec.Raw | bytes) -> str:
+    """Only the white space changes, so numbers and escapes read as they were published."""
+    return msgspec.json.format(bytes(json), indent=2).decode(errors="replace")
+
+
+def prose(message: str) -> Markup:
+    """Escapes a message, and then sets what it has in backticks as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
