@@ -102,7 +102,7 @@ class Runner:
 
     def _wake(self) -> None:
         if self._backlog:
-            self._backlog.at_head = False
+            self._backlog.wake()
         if self._task is None or self._gathering_since is not None:
             self._rouse()
 
@@ -185,7 +185,8 @@ class Runner:
         round = backlog.next_round(self._max_events)
         await self._advance(backlog.clear_through, round)
         if not round.full and not backlog.at_head:
-            self._confirm(await backlog.read(self._crew.page_bytes))
+            self._confirmed |= await backlog.read(self._crew.page_bytes)
+            self._stale |= backlog.outdated
             return 0
         if not round.requests:
             return await self._rest()
@@ -202,7 +203,8 @@ class Runner:
         if not await self._may_send():
             return 0 if self._stale else _LEASE_CHECK_SECONDS
         self._gathering_since = None
-        await self._send_round(due)
+        backlog.read_ahead(self._crew.page_bytes)
+        await self._send_round(backlog, due)
         return 0
 
     async def _rest(self) -> Wait:
@@ -212,11 +214,11 @@ class Runner:
             await restart_automatically(self._context, self._system)
         return None
 
-    async def _send_round(self, due: list[tuple[Target, list[Event]]]) -> None:
+    async def _send_round(self, backlog: Backlog, due: list[tuple[Target, list[Event]]]) -> None:
         if len(due) == 1:
-            outcomes: list[Sent | BaseException | None] = [await self._send(*due[0])]
+            outcomes: list[Sent | BaseException | None] = [await self._send(backlog, *due[0])]
         else:
-            sending = (self._send(target, events) for target, events in due)
+            sending = (self._send(backlog, target, events) for target, events in due)
             outcomes = await asyncio.gather(*sending, return_exceptions=True)
         if failed := [each for each in outcomes if isinstance(each, Sent)]:
             await self._persist(partial(settle_failures, self._context, self._system, failed))
@@ -227,7 +229,7 @@ class Runner:
         if self._system.state == "halted" and not self._stale:
             await restart_automatically(self._context, self._system)
 
-    async def _send(self, target: Target, events: list[Event]) -> Sent | None:
+    async def _send(self, backlog: Backlog, target: Target, events: list[Event]) -> Sent | None:
         """Returns the request if it failed."""
         sent = await self._request(target, events, "delivery")
         if sent.answer.accepted:
@@ -235,6 +237,7 @@ class Runner:
             webhook = target.webhook
             webhook.position = webhook.accepted = events[-1].position
             webhook.failure = None
+            backlog.passed(target, len(events))
         elif sent.answer.status == 413 and len(events) > 1:
             self._max_events, self._confirmed = min(self._max_events, len(events) // 2), False
             await record_attempt(self._crew.context.db, sent)

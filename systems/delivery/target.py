@@ -9,7 +9,6 @@ import msgspec
 from msgspec import Struct
 
 from streams.events import Event
-from streams.topics import accepted
 from systems import metrics
 from systems.delivery.profiles import PROFILES, Message
 from systems.delivery.sender import EXCERPT_BYTES, Answer, Sender
@@ -56,14 +55,6 @@ class Target:
             self._headers["Authorization"] = f"Basic {token}"
             hidden.append(token)
         self._hidden = _spellings(hidden)
-
-    def owes(self, event: Event) -> bool:
-        webhook = self.webhook
-        return (
-            event.position > webhook.position
-            and accepted(self.selectors, event)
-            and event.position not in webhook.skipped
-        )
 
     async def send(self, sender: Sender, events: list[Event], kind: Kind) -> Sent:
         began_us, began = time.time_ns() // 1000, time.monotonic()
