@@ -9,7 +9,7 @@ import msgspec
 
 from streams.catalogue import Schemas, load_schemas
 from streams.database import Row, Session, Transaction
-from streams.errors import Conflict, InorderError, shown
+from streams.errors import Conflict, InorderError, Invalid, shown
 from streams.events import Draft, Receipt
 from streams.ids import new_id
 
@@ -118,9 +118,7 @@ class _Group:
             kept = len(self.drafts)
             try:
                 self._result.outcomes.append(await self._admit(drafts))
-            except InorderError as error:
-                if error.field is None:  # Not about the request: the database failed.
-                    raise
+            except (Conflict, Invalid) as error:
                 for receipt in self._receipts[kept:]:
                     self._admitted.pop(receipt.id, None)
                 del self.drafts[kept:], self._receipts[kept:]

@@ -87,6 +87,7 @@ async def test_a_bad_webhook_is_refused_with_the_field(api, receiver):
         ({"url": "example.com/hook"}, "url"),
         ({"url": "http://"}, "url"),
         ({"url": "http://a b/"}, "url"),
+        ({"url": "http://a..b/"}, "url"),
         ({"url": "http://[::1/"}, "url"),
         ({"url": "http://example.com:99999/"}, "url"),
         ({"url": "http://example.com/a\r\nX: y"}, "url"),
