@@ -1,0 +1,139 @@
+"""The console in a real Chromium."""
+
+import asyncio
+import os
+import shutil
+
+import pytest
+from playwright.async_api import async_playwright, expect
+from standardwebhooks import Webhook
+
+from tests.console.visitor import MARKUP, halted_system
+from tests.support.mail import text_of
+from tests.support.waiting import DEADLINE_SECONDS
+
+CHROMIUM = os.environ.get("INORDER_TEST_CHROMIUM") or shutil.which("chromium")
+
+pytestmark = pytest.mark.skipif(
+    not CHROMIUM, reason="No chromium on PATH. Install it, or set INORDER_TEST_CHROMIUM."
+)
+
+
+@pytest.fixture
+async def page():
+    """A script error, or anything that the content security policy blocks, fails the test."""
+    expect.set_options(timeout=DEADLINE_SECONDS * 1000)
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=CHROMIUM, args=["--disable-background-networking"]
+        )
+        page = await browser.new_page(permissions=["clipboard-read", "clipboard-write"])
+        page.set_default_timeout(DEADLINE_SECONDS * 1000)
+        errors = []
+        page.on("pageerror", errors.append)
+        page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
+        yield page
+        await browser.close()
+    assert not errors
+
+
+async def sign_in(page, key):
+    await page.get_by_label("API key").fill(key)
+    await page.keyboard.press("Enter")
+    await expect(button(page, "Sign out")).to_be_visible()
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def heading(page, name):
+    return page.get_by_role("heading", name=name)
+
+
+async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, receiver, mail):
+    api = await node()
+    await api.post("/api/tenants", {"id": "acme"})
+    acme, gate = api.using(tenant="acme"), asyncio.Event()
+    await acme.publish("user/created", "person/created")
+
+    async def respond(sent):
+        if sent.position > 32:
+            await gate.wait()
+        return 200 if sent.path == "/new" else 404
+
+    receiver.respond = respond
+    await page.goto(api.url)
+    await sign_in(page, api.key)
+    await page.get_by_text("Tenant default").click()
+    await page.get_by_role("link", name="acme").click()
+    await page.get_by_role("link", name="Create a system").click()
+    await page.get_by_label("Name", exact=True).fill("crm")
+    await page.get_by_label("Owner's email").fill("ops@example.com")
+    await button(page, "Create the system").click()
+
+    await page.get_by_label("URL").fill(f"{receiver.url}/old")
+    await page.get_by_label("Topic").fill("use")
+    await expect(page.get_by_text("matches nothing seen so far")).to_be_visible()
+    await button(page, "user").click()
+    await expect(page.locator(".matches")).to_contain_text("#1 user/created")
+    await button(page, "Add the webhook").click()
+    await button(page, "Copy").click()
+    await expect(button(page, "Copied")).to_be_visible()
+    secret = await page.evaluate("navigator.clipboard.readText()")
+    await page.reload()  # It must neither add the webhook again nor show the secret.
+    assert secret not in await page.content()
+    await button(page, "Start").click()
+    await expect(heading(page, "Caught up")).to_be_visible()
+
+    await acme.publish(count=60)
+    await expect(heading(page, "Halted: the receiver did not accept")).to_be_visible()
+    await expect(page.locator("#failure")).to_contain_text("HTTP 404")
+    await button(page, "Sign out").click()
+    await expect(heading(page, "Sign in")).to_be_visible()
+
+    [system] = await acme.listed("/api/systems")
+    key = (await acme.new_key("read", "manage", systemId=system["id"])).key
+    [alert] = await mail.wait_for(1)
+    await page.goto("about:blank")
+    await page.set_content(text_of(alert, "html"))
+    await page.get_by_role("link", name="Open the system").click()
+    await sign_in(page, key)
+    await page.get_by_role("link", name="Edit the webhook").click()
+    await page.get_by_label("URL").fill(f"{receiver.url}/new")
+    await button(page, "Save").click()
+    await button(page, "Start").click()
+    await expect(page.get_by_role("progressbar")).to_have_attribute("value", "50")
+    await expect(page.locator("#situation")).to_contain_text("30 events are waiting")
+    gate.set()
+    await expect(heading(page, "Caught up")).to_be_visible()
+    assert sorted(set(receiver.accepted("/new"))) == list(range(3, 63))
+    Webhook(secret).verify(receiver.requests[-1].body, receiver.requests[-1].headers)
+
+
+async def test_refreshing_keeps_typing_and_ends_with_the_key(page, api):
+    key = await api.post("/api/keys", {"name": "support", "scopes": ["read"]})
+    await api.system(name="first")
+    await page.goto(api.url)
+    await sign_in(page, key["key"])
+    search = page.get_by_label("Search systems")
+    await search.fill("half a wo")
+    await api.system(name=MARKUP)
+    await expect(page.locator("tbody a")).to_have_text([MARKUP, "first"])
+    await expect(search).to_be_focused()
+    await expect(search).to_have_value("half a wo")
+    await api.delete(f"/api/keys/{key['id']}")
+    await expect(heading(page, "Sign in")).to_be_visible()
+
+
+async def test_long_words_fit_on_a_phone(page, api, receiver):
+    long = "W" * 200
+    system = await halted_system(api, receiver, f"user, x/{long}", answer=long, name=long)
+    await api.publish(f"{long[:128]}/{long}", id=long[:128], data=long)
+    await page.set_viewport_size({"width": 360, "height": 700})
+    await page.goto(api.url)
+    await sign_in(page, api.key)
+    own = [f"/systems/{system.id}{rest}" for rest in ("", "/history", "/settings", "/new-webhook")]
+    for path in ("/", "/events", f"/event?id={long[:128]}", "/catalogue", "/keys", *own):
+        assert (await page.goto(api.url + path)).ok
+        assert await page.evaluate("document.documentElement.scrollWidth") == 360, path

@@ -1,0 +1,180 @@
+import re
+import time
+
+import pytest
+
+from api.calls import Call
+from api.console.queries import log
+from api.console.queries.activity import Window, activity
+from api.console.queries.progress import progress
+from tests.console.visitor import halted_system
+
+ATTEMPTS = """
+INSERT INTO inorder.attempts (tenant, system_id, id, webhook_id, kind, event_id, position,
+    last_position, events, attempt, accepted, duration_ms)
+SELECT 'default', $1, $2::bigint + n * $3::bigint, 'wh', 'delivery', 'evt', n, n, 1, 1, n <= $5, n
+FROM generate_series(1, $4::int) n
+"""
+
+
+def positions(page):
+    return [int(n) for n in re.findall(r'"Position" class="right">(\d+)', page.html)]
+
+
+def next_page(page):
+    return next((each["href"] for _, each in page.elements if each.get("rel") == "next"), None)
+
+
+async def test_the_overview_puts_trouble_first_and_pages(api, operator, receiver):
+    assert "Three steps to a first delivery" in (await operator.open("/")).text
+    stopped = [await api.system(name=f"a{n:02}", start=False) for n in range(26)]
+    running = await api.system(name="b_%")
+    halted = await halted_system(api, receiver, "user", name="z")
+    retrying = await api.system(receiver.url, "other", name="y", retry={"schedule": [600]})
+    await api.publish("other/kind", count=5)
+    await retrying.retrying()
+
+    first = await operator.open("/")
+    second = await operator.open(next_page(first))
+    listed = re.findall(r'<tr id="(\w+)"', first.html + second.html)
+    assert listed == [each.id for each in (halted, retrying, running, *stopped)]
+    assert "All 29 Halted 1 Retrying 1 Running 1 Stopped 26" in first.text
+    # Its lag is 7, but its topic leaves 5 of those out.
+    assert "z HTTP 503 Service Unavailable Halted 2 " in first.text
+    assert "1 event delivered, 1 failed request" in first.html
+    for query, found in (
+        ("q=B_%25", running),
+        ("state=halted", halted),
+        (f"q={halted.id}", halted),
+    ):
+        assert re.findall(r'<tr id="(\w+)"', (await operator.open(f"/?{query}")).html) == [found.id]
+    assert (await operator.open("/?page=9")).path == "/?page=2"
+
+
+async def test_a_system_says_what_is_wrong_and_whether_the_email_left(
+    api, operator, receiver, mail
+):
+    mail.refusing = "451 Try later"
+    system = await halted_system(api, receiver)
+    await system.until(lambda status: status["alert"]["error"])
+    text = (await operator.open(f"/systems/{system.id}")).text
+    for words in (
+        "2 events are waiting",
+        "Blocking event user/created at position 2",
+        "HTTP 503 Service UnavailableDown for maintenance",
+        "Next retry None until you press Start",
+        "has not gone out yet",
+        "Try later",
+    ):
+        assert words in text
+    mail.refusing = None
+    await system.until(lambda status: status["alert"]["state"] == "sent")
+    await api.patch(system.path, {"retry": {"schedule": [3000]}})
+    await system.start()
+    await system.retrying()
+    text = (await operator.open(f"/systems/{system.id}")).text
+    assert "Last email Sent" in text and re.search(r"Next retry in \d\d min", text)
+
+
+async def test_charts_count_exactly_or_say_that_they_stopped(api, sql):
+    system, call = await api.system(), await Call.begin(api.services, api.key, None)
+    an_hour_ago = (int(time.time()) // 3600 - 1) * 3600 * 10**6
+    await sql.execute(ATTEMPTS, system.id, an_hour_ago, 1, 100, 97)
+    [whole] = [b for b in await activity(call, system.id, Window("", 3600, 4)) if b.events]
+    assert whole[1:] == (97, 3, 95, False, False)
+    [cut] = [b for b in await activity(call, system.id, Window("", 3600, 4, most=10)) if b.events]
+    assert (cut.failures, cut.more_events, cut.more_failures) == (3, True, False)
+
+
+async def test_the_estimate_follows_the_pace_of_deliveries(api, sql):
+    system, call = await api.system(start=False), await Call.begin(api.services, api.key, None)
+    await api.publish(count=100)
+    await system.start()
+    assert await progress(call, system.id, 0, 100) == (0, pytest.approx(0, abs=600), None, False)
+    # 25 deliveries, at two a second.
+    await sql.execute(ATTEMPTS, system.id, time.time_ns() // 1000, 500_000, 25, 25)
+    measured = await progress(call, system.id, 25, 75)
+    assert (measured.percent, measured.seconds_left) == (25, 37.5)
+    await api.publish(count=1000)
+    assert (await progress(call, system.id, 25, 1075)).losing
+
+
+async def test_events_are_browsed_newest_first(api, operator):
+    receipts = await api.publish("user/a_b", "user/aXb", "person/seen", count=20)
+    first = await operator.open("/events?topic=USER")
+    second = await operator.open(next_page(first))
+    assert positions(first) + positions(second) == [n for n in range(60, 0, -1) if n % 3]
+    assert next_page(second) is None
+    assert positions(await operator.open("/events?topic=*/a_*")) == list(range(58, 0, -3))
+    assert "person/seen" in (await operator.open(f"/events?id={receipts[2]['id']}")).text
+    assert "no event" in (await operator.open("/events?id=nope", 422)).faults["id"]
+    assert "empty part" in (await operator.open("/events?topic=a,,b", 422)).faults["topic"]
+
+
+async def test_an_owner_can_page_past_a_stretch_without_its_events(
+    api, receiver, visitor, monkeypatch
+):
+    monkeypatch.setattr(log, "_MOST_TO_EXAMINE", 4)
+    system = await api.system(receiver.url, "user")
+    await api.publish("user/a", *["other/b"] * 8, "user/a", "user/a")
+    owner = await visitor((await api.new_key("read", systemId=system.id)).key)
+    seen, path = [], "/events"
+    while path:
+        page = await owner.open(path)
+        seen, path = [*seen, positions(page)], next_page(page)
+    assert seen == [[11, 10], [], [1]]
+
+
+async def test_an_event_shows_its_fate_in_each_system(api, operator, receiver):
+    receiver.respond = lambda sent: 500 if sent.path == "/down" else 200
+    down = f"{receiver.url}/down"
+    served = await api.system(receiver.url, name="served")
+    rewound = await api.system(receiver.url, name="rewound")
+    parking = await api.system(down, name="parking", onFailure="park")
+    dropping = await api.system(down, name="dropping", onFailure="park")
+    stuck = await api.system(down, name="stuck")
+    jumped = await api.system(receiver.url, name="jumped", start=False)
+    await api.system(receiver.url, name="paused", start=False)
+    await api.system(receiver.url, "person", name="elsewhere")
+    body = b'{"stream":"user","type":"a","id":"e","data":{"n":90071992547409931.10}}'
+    await api.post("/api/events", data=body)
+    await api.system(receiver.url, name="late")
+    for system in (served, rewound, parking, dropping):
+        await system.caught_up()
+    await stuck.halted()
+    await api.delete(f"{dropping.path}/parked/e")
+    await rewound.stop()
+    for system in (jumped, rewound):
+        await system.post("seek", {"to": "end"})
+
+    page = await operator.open("/event?id=e")
+    assert "90071992547409931.10" in page.text
+    assert dict(re.findall(r"<bdi>(\w+)</bdi></a>.*?</svg>([\w ]+)", page.html, re.DOTALL)) == {
+        "served": "Delivered",
+        "rewound": "Delivered",
+        "parking": "Parked",
+        "dropping": "Passed over",
+        "stuck": "Blocking",
+        "jumped": "Passed over",
+        "paused": "Waiting",
+        "elsewhere": "Filtered out",
+        "late": "Passed over",
+    }
+
+
+async def test_the_preview_suggests_warns_and_lists_matches(api, operator, visitor):
+    await api.publish("user/mfa.enabled", "person/created", attributes={"app": "web"})
+    await api.publish("user/mfa.disabled")
+
+    async def preview(topic, match="", who=operator):
+        return await who.post("/topic-preview", {"topic": topic, "match": match})
+
+    page = await preview("person, mfa.e")
+    offered = [each["data-topic"] for tag, each in page.elements if tag == "button"]
+    assert offered == ["person, user/mfa.enabled"]
+    assert "mfa.e matches nothing seen so far" in page.text and "person matches" not in page.text
+    assert re.findall(r"#(\d)", (await preview("user/mfa.*,")).text) == ["3", "1"]
+    assert re.findall(r"#(\d)", (await preview("user", '{"app": ["web"]}')).text) == ["1"]
+    assert "The topic part 'us*' must begin" in (await preview("us*")).text
+    manager = await visitor((await api.new_key("manage")).key)
+    assert "#" not in (await preview("user", who=manager)).text
