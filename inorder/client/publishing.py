@@ -66,8 +66,7 @@ class _Publishing:
             self._run.skip = skip or 0
             self._journal.save(self._run)
         # A file is checked whole, so that a slip in it publishes nothing. A pipe cannot be.
-        if self._source.size is not None:
-            check_file(self._source, self._times)
+        total = None if self._source.size is None else check_file(self._source, self._times)
         records = self._read()
         if first := next(records, None):
             self._run.first = first.digest
@@ -75,7 +74,7 @@ class _Publishing:
                 self._run = self._continued(skip)
             else:
                 self._warn_of_unfinished()
-            self._send(self._after_done(chain([first], records)))
+            self._send(self._after_done(chain([first], records)), total)
         else:
             note(f"There are no events in {self._source.name}.")
         self._run.finished = True
@@ -137,12 +136,12 @@ class _Publishing:
         self._tally.skipped = run.done + more
         return records
 
-    def _send(self, records: Iterator[_Read]) -> None:
+    def _send(self, records: Iterator[_Read], total: int | None) -> None:
         run, inherited = self._run, self._run.unsure_since
         run.unsure_since = inherited or time.time()
         self._journal.save(run)
         try:
-            with progress_bar("Publishing", self._source.size) as self._show:
+            with progress_bar("Publishing", total) as self._show:
                 self._upload_all(records)
         finally:
             if not self._tally.in_doubt:
@@ -165,7 +164,7 @@ class _Publishing:
         run.done, run.digest, run.unsure_since = last.number, last.digest, time.time()
         run.position = self._tally.last_position or run.position
         self._journal.save(run)
-        self._show(self._source.bytes_read, counted(run.done, "event"))
+        self._show(run.done, counted(run.done, "event"))
 
 
 def _report(tally: Tally, as_json: bool, stop: InorderError | None) -> None:

@@ -1,0 +1,109 @@
+import json
+import signal
+from datetime import UTC, datetime, timedelta
+
+from standardwebhooks import Webhook
+
+from tests.support.nodes import free_port
+from tests.support.waiting import until
+
+SECRET = "whsec_" + "c2VjcmV0" * 4
+EXACT = b'{"b":1,  "a":1.10}'
+
+
+async def test_it_prints_its_topic_and_removes_its_system(cli, api, spawn):
+    command = spawn("listen", "user")
+    await command.says("Listening for user")
+    await api.publish("user/created", "other/x", "user/deleted")
+    await command.says("#3")
+    first, second = command.out.splitlines()
+    assert "#1 user/created" in first and first.endswith('[signed, in order, 200] {"n": 0}')
+    assert "#3 user/deleted" in second and "in order" in second
+    assert await command.ends(signal.SIGTERM) == 0
+    assert await api.listed("/api/systems") == []
+
+
+async def test_forwarding_keeps_body_and_signature_and_returns_the_answer(
+    cli, api, spawn, receiver
+):
+    await api.post("/api/events", data=b'{"stream":"s","type":"t","data":%b}' % EXACT)
+    receiver.respond = lambda delivery: 500 if len(receiver.requests) == 1 else 204
+    url = f"{receiver.url}/a%2Fb?x=1"
+    command = spawn("listen", "--forward", url, "--from", "beginning", "--count", 1, "--json")
+    assert await command.ends() == 0
+    secret = (await command.says(r"whsec_\S+"))[0]
+    assert [each.headers["inorder-attempt"] for each in receiver.at("/a%2Fb?x=1")] == ["1", "2"]
+    for delivery in receiver.requests:
+        Webhook(secret).verify(delivery.body, delivery.headers)
+        assert EXACT in delivery.body
+    assert command.out.encode().splitlines() == [each.body for each in receiver.requests]
+
+
+async def test_failing_on_purpose_and_an_app_that_is_down(cli, api, spawn):
+    await api.publish()
+    down = f"127.0.0.1:{free_port()}"
+    command = spawn("listen", "--status", 503, "--times", 1, "--forward", down, "--from", 0)
+    await command.says(r"(?s)503 on purpose.*502 \(the app gave no answer.*attempt 2")
+
+
+async def test_a_halt_is_told_and_a_killed_listeners_system_is_removed_by_the_next(cli, api, spawn):
+    await api.publish()
+    other = await api.system(name="listen-999999999")
+    command = spawn("listen", "--status", 400, "--from", "beginning")
+    await command.says("has halted after HTTP 400.*inorder systems start listen-")
+    await command.ends(signal.SIGKILL)
+    assert len(await api.listed("/api/systems")) == 2
+    assert "listen@inorder" not in (await cli("export")).out
+    assert await spawn("listen", "--from", "beginning", "--count", 1).ends() == 0
+    assert [each["id"] for each in await api.listed("/api/systems")] == [other.id]
+
+
+async def test_it_notices_a_bad_signature_a_repeat_and_a_gap(cli, api, spawn, session, monkeypatch):
+    monkeypatch.setenv("HOOK", SECRET)
+    command = spawn("listen", "--secret-env", "HOOK")
+    url = (await command.says(r"http://\S+"))[0]
+    await api.publish()
+    await command.says("#1")
+    [event] = (await api.get("/api/events"))["data"]
+
+    async def send(position, previous, secret=SECRET, age=0):
+        body, at = json.dumps(event | {"position": position}), datetime.now(UTC) - timedelta(age)
+        headers = {
+            "webhook-id": "x",
+            "webhook-timestamp": str(int(at.timestamp())),
+            "webhook-signature": Webhook(secret).sign("x", at, body),
+            "inorder-previous-position": str(previous),
+        }
+        async with session.post(url, data=body, headers=headers) as response:
+            return response.status
+
+    assert await send(2, 1, secret="whsec_" + "b3RoZXIh" * 4) == 401
+    assert await send(2, 1, age=1) == 401
+    assert [await send(1, 0), await send(5, 4)] == [200, 200]
+    assert await command.ends(signal.SIGTERM) == 1
+    _, repeat, gap = command.out.splitlines()
+    assert "repeat" in repeat and "OUT OF ORDER" in gap
+    assert SECRET not in command.out + command.err
+
+
+async def test_a_refusal_leaves_no_system(node, cli, api, spawn):
+    strict = await node(allow_networks="")
+    command = spawn("listen", "--server", strict.url)
+    assert await command.ends() == 2
+    assert "will not send to this receiver" in command.err
+    assert await api.listed("/api/systems") == []
+
+
+async def test_tail_follows_through_a_restart(serve, spawn, monkeypatch):
+    server = await serve("--port", str(free_port()))
+    monkeypatch.setenv("INORDER_API_KEY", server.api.key)
+    await server.api.publish("a/old")
+    command = spawn("tail", "a", "--server", server.url, "--jsonl", "--from", "now", "--count", 2)
+    await command.says("Following a after position 1")
+    await server.api.publish("a/one", "b/other")
+    await until(lambda: command.out)
+    await server.kill()
+    await command.says("Trying again")
+    await (await server.start()).api.publish("a/two")
+    assert await command.ends() == 0
+    assert [json.loads(line)["type"] for line in command.out.splitlines()] == ["one", "two"]

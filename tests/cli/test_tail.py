@@ -1,0 +1,31 @@
+import json
+
+
+async def positions(cli, *words):
+    result = await cli("tail", "--no-follow", "--jsonl", *words)
+    return [json.loads(line)["position"] for line in result.out.splitlines()]
+
+
+async def test_where_it_begins(cli, api, receiver, monkeypatch):
+    assert await positions(cli) == []
+    await api.publish("rare/x", count=3)
+    await api.publish("common/x", count=1200)
+    assert await positions(cli) == list(range(1194, 1204))
+    assert await positions(cli, "rare", "-n", 2) == [2, 3]
+    assert await positions(cli, "--from", "now") == []
+    assert await positions(cli, "--from", 1201) == [1202, 1203]
+    assert await positions(cli, "--from", "beginning") == list(range(1, 1204))
+    await cli("tail", "--from", "yesterday", code=2)
+    await cli("tail", "a b", "-n", 0, code=2)
+
+    system = await api.system(receiver.url, "rare", start=False)
+    monkeypatch.setenv("INORDER_API_KEY", (await api.new_key("read", systemId=system.id)).key)
+    assert await positions(cli) == [1, 2, 3]
+
+
+async def test_json_keeps_the_bytes_and_jsonl_keeps_the_lines(cli, api):
+    data = '{"b": 1.10,\r\n  "a": "\u009b é"}'
+    await api.post("/api/events", data=f'{{"stream":"s","type":"t","data":{data}}}'.encode())
+    assert data in (await cli("tail", "--no-follow", "--json")).out
+    assert '{"b":1.10,"a":"\u009b é"}}\n' in (await cli("tail", "--no-follow", "--jsonl")).out
+    assert '{"b": 1.10, "a": "\\u009b é"}\n' in (await cli("tail", "--no-follow")).out
