@@ -74,7 +74,10 @@ def migrate(data_dir: DataDirOption = None) -> None:
 
 @commands.command()
 def rotate_secret_key(data_dir: DataDirOption = None) -> None:
-    """Encrypt the stored secrets with INORDER_NEW_SECRET_KEY, or with a generated key."""
+    """Encrypt the stored secrets with a new key.
+
+    It is INORDER_NEW_SECRET_KEY, or a generated one if the old one was.
+    """
     from inorder.rekey import rotate_secret_key
     from inorder.settings import load_settings
 
@@ -83,7 +86,7 @@ def rotate_secret_key(data_dir: DataDirOption = None) -> None:
 
 @commands.command()
 def database_url(data_dir: DataDirOption = None) -> None:
-    """Print the URL of the running embedded database, for psql and pg_dump."""
+    """Print the embedded database's URL, for psql."""
     from inorder.data_dir import DataDir
     from inorder.embedded import DATABASE_URL
     from inorder.settings import load_settings
