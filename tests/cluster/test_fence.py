@@ -46,12 +46,12 @@ async def test_no_request_leaves_if_the_lease_runs_out_just_after_its_check(
     await until_shared(sql, 1)
     send_round = Runner._send_round
 
-    async def freeze_then_send(runner, due):
+    async def freeze_then_send(*arguments):
         monkeypatch.setattr(Lease, "valid", False)
         try:
-            await send_round(runner, due)
+            await send_round(*arguments)
         finally:
-            rounds.append(due)
+            rounds.append(arguments)
 
     rounds = []
     monkeypatch.setattr(Runner, "_send_round", freeze_then_send)
