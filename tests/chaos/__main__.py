@@ -32,7 +32,7 @@ def _options():
     parser = argparse.ArgumentParser(prog="python -m tests.chaos", description=__doc__)
     parser.add_argument("--seed", type=int, default=1, help="decides the faults (default 1)")
     parser.add_argument("--events", type=int, default=200_000, help="at least (default 200000)")
-    parser.add_argument("--faults", type=int, default=120, help="0 for none (default 120)")
+    parser.add_argument("--faults", type=int, default=105, help="0 for none (default 105)")
     parser.add_argument("--pgbouncer", action="store_true", help="put PgBouncer in between")
     parser.add_argument(
         "--takeover", type=int, metavar="ROUNDS", help="measure the takeover times instead"

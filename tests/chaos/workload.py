@@ -109,7 +109,7 @@ class Publishers:
         while not self.stop:
             ahead = self.acknowledged / self._rate - (time.monotonic() - self._began)
             await asyncio.sleep(max(ahead, 0) + chance.uniform(0, 0.1))
-            publish = Publish([self._draft(chance) for _ in range(chance.choice((1, 3, 20, 60)))])
+            publish = Publish([self._draft(chance) for _ in range(chance.choice((1, 3, 20, 100)))])
             self._history.publishes.append(publish)
             await way(publish, chance)
             if publish.outcome == "acknowledged":
