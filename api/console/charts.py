@@ -13,6 +13,8 @@ class Bar(NamedTuple):
     height: float
     label: str
     failed: bool = False
+    # In a sparkline, failures hang below the line, so that colour is not their only sign.
+    below: float = 0
 
 
 class Chart(NamedTuple):
@@ -23,10 +25,8 @@ class Chart(NamedTuple):
 
 
 def sparkline(buckets: Sequence[Bucket]) -> Chart:
-    top = max((each.events + each.failures for each in buckets), default=0)
-    bars = [
-        Bar(_height(each.events + each.failures, top), "", each.failures > 0) for each in buckets
-    ]
+    top, bottom = max(b.events for b in buckets), max(b.failures for b in buckets)
+    bars = [Bar(_height(b.events, top), "", below=_height(b.failures, bottom) / 3) for b in buckets]
     return Chart("Activity", f"{_delivered(buckets)} delivered, {_failed(buckets)}", "", bars)
 
 

@@ -10,6 +10,8 @@ from standardwebhooks import Webhook
 
 from tests.console.visitor import MARKUP, halted_system
 from tests.support.mail import text_of
+from tests.support.nodes import node_in_process
+from tests.support.proxy import Proxy
 from tests.support.waiting import DEADLINE_SECONDS
 
 CHROMIUM = os.environ.get("INORDER_TEST_CHROMIUM") or shutil.which("chromium")
@@ -38,7 +40,8 @@ async def page():
 
 
 async def sign_in(page, key):
-    await page.get_by_label("API key").fill(key)
+    await expect(page.get_by_label("API key")).to_be_focused()
+    await page.keyboard.insert_text(key)
     await page.keyboard.press("Enter")
     await expect(button(page, "Sign out")).to_be_visible()
 
@@ -70,6 +73,8 @@ async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, rece
     await page.get_by_role("link", name="Create a system").click()
     await page.get_by_label("Name", exact=True).fill("crm")
     await page.get_by_label("Owner's email").fill("ops@example.com")
+    await page.get_by_text("Retries, failures and pace").click()
+    await page.get_by_label("Timeout").fill("300")
     await button(page, "Create the system").click()
 
     await page.get_by_label("URL").fill(f"{receiver.url}/old")
@@ -137,3 +142,19 @@ async def test_long_words_fit_on_a_phone(page, api, receiver):
     for path in ("/", "/events", f"/event?id={long[:128]}", "/catalogue", "/keys", *own):
         assert (await page.goto(api.url + path)).ok
         assert await page.evaluate("document.documentElement.scrollWidth") == 360, path
+
+
+async def test_an_outage_is_announced_and_signs_nobody_out(page, session, database):
+    async with (
+        Proxy(database) as proxy,
+        node_in_process(session, proxy.url, role="api", database_timeout_seconds=3) as api,
+    ):
+        await page.goto(api.url)
+        await sign_in(page, api.key)
+        warning = page.get_by_text("This page cannot be refreshed")
+        await expect(warning).to_be_hidden()
+        proxy.silence()
+        await expect(warning).to_be_visible()
+        proxy.heal()
+        await expect(warning).to_be_hidden()
+        await expect(heading(page, "Three steps")).to_be_visible()

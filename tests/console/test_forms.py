@@ -129,6 +129,36 @@ async def test_skip_replay_stop_seek_and_delete(api, operator, receiver):
     await api.refused(404, "GET", system.path)
 
 
+async def test_a_seek_says_when_it_has_stopped_counting(api, operator, receiver):
+    match = {"match": {"app": ["web"]}}
+    system = await api.system(receiver.url, start=False, webhook=match)
+    await api.publish(count=3, attributes={"app": "web"})
+    await api.publish(count=2)
+    path = page_of(system, "/seek?to=end")
+    assert "will not get 3 events" in (await operator.open(path)).text
+    await api.publish(count=10_000)
+    assert re.search(r"will not get at least \d events?", (await operator.open(path)).text)
+
+
+async def test_discard_replay_one_and_remove_a_webhook(api, operator, receiver):
+    receiver.respond = 500
+    system = await api.system(receiver.url, onFailure="park")
+    await api.publish(count=2)
+    await system.caught_up()
+    receiver.respond = 200
+    links = (await operator.open(page_of(system, "/parked"))).links
+    await operator.fill(next(link for link in links if "/discard?" in link), {})
+    await operator.fill([link for link in links if "/replay?" in link][1], {})
+
+    async def none_parked():
+        return not await system.listed("parked")
+
+    await until(none_parked)
+    assert receiver.accepted() == [2]
+    removed = await operator.fill(f"{system.webhook_path().removeprefix('/api')}/remove", {})
+    assert "Nowhere to send yet" in removed.text
+
+
 async def test_the_catalogue_and_retention_can_be_edited(api, operator):
     kind = {"stream": "user", "type": "created", "schema": '{"required": ["email"]}'}
     refused = await operator.fill("/catalogue/describe", kind | {"example": "{}"}, status=422)

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from api.calls import Call
-from api.console.queries import log
+from api.console.queries import log, overview
 from api.console.queries.activity import Window, activity
 from api.console.queries.progress import progress
 from tests.console.visitor import halted_system
@@ -74,6 +74,16 @@ async def test_a_system_says_what_is_wrong_and_whether_the_email_left(
     await system.retrying()
     text = (await operator.open(f"/systems/{system.id}")).text
     assert "Last email Sent" in text and re.search(r"Next retry in \d\d min", text)
+
+
+async def test_a_backlog_that_takes_long_to_count_is_shown_as_a_bound(
+    api, operator, receiver, monkeypatch
+):
+    await api.system(receiver.url, "user", start=False)
+    await api.publish("user/a", "other/b", count=600)
+    assert "Stopped 600 " in (await operator.open("/")).text
+    monkeypatch.setattr(overview, "_COUNTING_SECONDS", -1)
+    assert "Stopped up to 1,200 " in (await operator.open("/")).text
 
 
 async def test_charts_count_exactly_or_say_that_they_stopped(api, sql):

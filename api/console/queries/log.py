@@ -11,9 +11,7 @@ from streams.topics import Match, condition, kind_sql, parse_topic
 _MOST_TO_EXAMINE = 50_000
 _GLIMPSE_BYTES = 160
 
-_OWN_TOPICS = f"""
-    SELECT FROM own t WHERE {kind_sql("k")} LIKE ANY (t.patterns)
-"""
+_OWN_TOPICS = f"SELECT FROM own t WHERE {kind_sql('k')} LIKE ANY (t.patterns)"
 # $6 is the system of a bound key, which sees only what that system's topics match.
 _NEWEST = f"""
 WITH own AS MATERIALIZED (

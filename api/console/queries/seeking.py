@@ -10,17 +10,19 @@ from systems.stored import load_system
 
 _MOST = 10_000
 
-# The events that a webhook matches among the positions above $3 and up to $4.
+# The events that a webhook matches among the positions above $3 and up to $4. Attributes have
+# no index, so the limit is on the events that are examined.
 _BETWEEN = f"""
-SELECT count(*) FROM (
-    SELECT FROM inorder.topics t, LATERAL (
+SELECT count(*) FILTER (WHERE matches), count(*) = {_MOST} FROM (
+    SELECT t.condition IS NULL OR e.attributes @@ t.condition::jsonpath AS matches
+    FROM inorder.topics t, LATERAL (
         SELECT * FROM inorder.event_types k
         WHERE tenant = $1 AND {kind_sql("k")} LIKE ANY (t.patterns) OFFSET 0
     ) k, LATERAL (
-        SELECT FROM inorder.events e
+        SELECT attributes FROM inorder.events e
         WHERE e.tenant = $1 AND e.stream = k.stream AND e.type = k.type
           AND e.position > greatest($3, t.after) AND e.position <= least($4, t.through)
-          AND (t.condition IS NULL OR e.attributes @@ t.condition::jsonpath) OFFSET 0
+        OFFSET 0
     ) e
     WHERE t.tenant = $1 AND t.webhook_id = $2 LIMIT {_MOST}
 ) found
@@ -43,6 +45,6 @@ async def plan_seek(call: Call, system_id: str, seek: Seek) -> tuple[int, list[M
     moves = []
     for webhook in system.chosen(seek.webhook_id):
         low, high = sorted((position, webhook.position))
-        events = await call.db.value(_BETWEEN, call.tenant, webhook.id, low, high)
-        moves.append(Move(webhook.url, position < webhook.position, events, events == _MOST))
+        [(events, more)] = await call.db.all(_BETWEEN, call.tenant, webhook.id, low, high)
+        moves.append(Move(webhook.url, position < webhook.position, events, more))
     return position, moves
