@@ -29,7 +29,7 @@ from systems.vault import Vault
 
 INTERRUPTED = 130
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_READING_SECONDS = 1.0
+_READING_SECONDS = 0.6
 
 
 def run_demo(*, stay: bool, port: int) -> int:
