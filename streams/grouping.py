@@ -21,15 +21,21 @@ class Grouper(Generic[Item, Result]):
         self._run = run
         self._capacity = capacity
         self._waiting: deque[tuple[Item, int, asyncio.Future[Result]]] = deque()
+        self._busy = False
         self._task: asyncio.Task[None] | None = None
 
-    def submit(self, item: Item, weight: int = 1) -> asyncio.Future[Result]:
-        loop = asyncio.get_running_loop()
-        future: asyncio.Future[Result] = loop.create_future()
-        self._waiting.append((item, weight, future))
-        if self._task is None:
-            self._task = loop.create_task(self._drain())
-        return future
+    async def submit(self, item: Item, weight: int = 1) -> Result:
+        if self._busy:
+            future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+            self._waiting.append((item, weight, future))
+            return await future
+        self._busy = True
+        try:
+            return (await self._run([item]))[0]
+        finally:
+            self._busy = bool(self._waiting)
+            if self._waiting:
+                self._task = asyncio.create_task(self._drain())
 
     async def _drain(self) -> None:
         try:
@@ -45,7 +51,7 @@ class Grouper(Generic[Item, Result]):
                         if not future.done():
                             future.set_exception(error)
         finally:
-            self._task = None
+            self._busy, self._task = False, None
 
     def _take(self) -> tuple[list[Item], list[asyncio.Future[Result]]]:
         items, futures, room = [], [], self._capacity

@@ -92,6 +92,9 @@ class Backlog:
             queue.popleft()
 
     def next_round(self, max_events: int) -> Round:
+        if self._batch is None and len(self._queues) == 1:  # The hottest case, kept short.
+            [(target, queue)] = self._queues.items()
+            return Round({target: [queue[0]]}, True) if queue else Round({}, False)
         owing = {target: queue for target, queue in self._queues.items() if queue}
         if not owing:
             return Round({}, False)

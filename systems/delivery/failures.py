@@ -2,20 +2,36 @@
 
 import logging
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 
 from streams.errors import NotFound
 from systems import metrics
 from systems.context import Context, Edit, editing
 from systems.control import halt, next_restart, resume
-from systems.delivery.ledger import record_attempt
+from systems.delivery.ledger import Ledger, record_attempt
 from systems.delivery.retry import wait_before_retry
 from systems.delivery.target import Sent
 from systems.recovery import park
 from systems.stored import Failure, StoredSystem, StoredWebhook
 
 log = logging.getLogger("inorder")
+
+
+async def schedule_retries(ledger: Ledger, failed: list[Sent], now: datetime) -> bool:
+    """The common case, kept cheap so that failing systems do not slow the healthy ones.
+
+    False if it does not apply: a failure is final, or the system has changed.
+    """
+    failures = [_failure(sent.target.system, sent.target.webhook, sent, now) for sent in failed]
+    if not all(failure.next_attempt_at for failure in failures):
+        return False
+    for sent, failure in zip(failed, failures, strict=True):
+        if not await ledger.retry_later(sent, failure):
+            return False
+        sent.target.webhook.failure = failure
+        sent.target.webhook.failed_through = sent.events[-1].position
+    return True
 
 
 async def settle_failures(context: Context, system: StoredSystem, failed: list[Sent]) -> None:
@@ -43,7 +59,7 @@ async def _count(edit: Edit, failed: list[Sent]) -> None:
     halts: list[tuple[Failure, int]] = []
     for sent in failed:
         webhook = edit.system.webhook(sent.target.webhook.id)
-        webhook.failure = failure = _failure(edit.system, webhook, sent)
+        webhook.failure = failure = _failure(edit.system, webhook, sent, edit.system.now)
         through = sent.events[-1].position
         await edit.set_cursors([webhook], failure=failure, failed_through=through)
         if failure.next_attempt_at or halted:
@@ -74,10 +90,10 @@ async def _park(edit: Edit, webhook: StoredWebhook, sent: Sent) -> int | None:
     return in_a_row if halts else None
 
 
-def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent) -> Failure:
+def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent, now: datetime) -> Failure:
     wait = None
     if system.state == "running":
-        wait = wait_before_retry(system.policy.retry, sent.answer, sent.attempt, system.now)
+        wait = wait_before_retry(system.policy.retry, sent.answer, sent.attempt, now)
     return Failure(
         webhook_id=webhook.id,
         event_id=sent.events[0].id,
@@ -85,8 +101,8 @@ def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent) -> Failur
         attempts=sent.attempt,
         status=sent.answer.status,
         error=sent.answer.error or "",
-        since=webhook.failure.since if webhook.failure else system.now,
-        next_attempt_at=None if wait is None else system.now + timedelta(seconds=wait),
+        since=webhook.failure.since if webhook.failure else now,
+        next_attempt_at=None if wait is None else now + timedelta(seconds=wait),
     )
 
 

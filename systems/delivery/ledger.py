@@ -7,26 +7,59 @@ from streams.database import Session
 from streams.grouping import Grouper
 from streams.scanner import Witness
 from systems.delivery.target import Sent, Target
-from systems.stored import STORED, StoredSystem, stored_system
+from systems.stored import STORED, Failure, StoredSystem, stored_system
 
-_ATTEMPT = """
-INSERT INTO inorder.attempts (
-    tenant, webhook_id, system_id, id, kind, event_id, position, last_position, events, attempt,
-    accepted, status, duration_ms, error, response
-) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)
-ON CONFLICT DO NOTHING
+_ATTEMPT_TYPES = {
+    "tenant": "text",
+    "webhook_id": "text",
+    "system_id": "text",
+    "id": "bigint",
+    "kind": "text",
+    "event_id": "text",
+    "position": "bigint",
+    "last_position": "bigint",
+    "events": "int",
+    "attempt": "int",
+    "accepted": "bool",
+    "status": "int",
+    "duration_ms": "float8",
+    "error": "text",
+    "response": "text",
+}
+_COLUMNS = ", ".join(_ATTEMPT_TYPES)
+_ATTEMPT = f"""
+INSERT INTO inorder.attempts ({_COLUMNS})
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15) ON CONFLICT DO NOTHING
 """
 # The commit that makes "never backwards" true. A takeover or a seek raises the fence, so a worker
 # that has lost the system moves nothing. The revision tells of a stop or an edit.
 _ACCEPT = f"""
-WITH attempt AS ({_ATTEMPT}), moved AS (
-    UPDATE inorder.cursors
-    SET position = $8, accepted = $8, accepted_event_id = $16, accepted_at = now(),
-        failure = NULL, parked_in_a_row = 0
-    WHERE tenant = $1 AND webhook_id = $2 AND fence = $17 AND position < $8
-    RETURNING 1
+WITH moved AS (
+    UPDATE inorder.cursors c
+    SET position = a.last_position, accepted = a.last_position, accepted_event_id = a.last_id,
+        accepted_at = now(), failure = NULL, parked_in_a_row = 0
+    FROM {{requests}} a({_COLUMNS}, last_id, fence)
+    WHERE c.tenant = a.tenant AND c.webhook_id = a.webhook_id
+      AND c.fence = a.fence AND c.position < a.last_position
+    RETURNING a.*
 )
-SELECT (SELECT revision FROM inorder.systems, moved WHERE tenant = $1 AND id = $3)
+INSERT INTO inorder.attempts AS a ({_COLUMNS}) SELECT {_COLUMNS} FROM moved
+RETURNING webhook_id,
+    (SELECT revision FROM inorder.systems s WHERE s.tenant = a.tenant AND s.id = a.system_id)
+"""
+_PARAMETERS = [
+    f"${n}::{kind}" for n, kind in enumerate([*_ATTEMPT_TYPES.values(), "text", "bigint"], 1)
+]
+# Arrays are far cheaper for a group, and dearer for a system that is alone.
+_ACCEPT_ONE = _ACCEPT.format(requests=f"(VALUES ({', '.join(_PARAMETERS)}))")
+_ACCEPT_MANY = _ACCEPT.format(requests=f"unnest({'[], '.join(_PARAMETERS)}[])")
+# The lock orders it with edits: after a `/start`, a stop or a takeover it changes nothing.
+_RETRY = f"""
+WITH attempt AS ({_ATTEMPT})
+UPDATE inorder.cursors SET failure = $16, failed_through = $8
+WHERE tenant = $1 AND webhook_id = $2 AND position < $7 AND EXISTS (
+    SELECT FROM inorder.systems WHERE tenant = $1 AND id = $3 AND revision = $17 FOR SHARE)
+RETURNING true
 """
 _ADVANCE = """
 UPDATE inorder.cursors SET position = $4
@@ -72,7 +105,15 @@ class Ledger:
     async def accept(self, sent: Sent) -> int | None:
         """Returns the system's revision, or None if the cursor did not move."""
         row = (*_attempt(sent), sent.events[-1].id, sent.target.webhook.fence)
-        return await self._accepts.submit(row)
+        revision = await self._accepts.submit(row)
+        if revision is None:
+            await record_attempt(self._db, sent)
+        return revision
+
+    async def retry_later(self, sent: Sent, failure: Failure) -> bool:
+        """False if the system has changed, and the failure is out of date."""
+        revision = sent.target.system.revision
+        return bool(await self._db.value(_RETRY, *_attempt(sent), failure, revision))
 
     async def advance(self, targets: Sequence[Target], position: int) -> None:
         """Notes that nothing up to `position` is owed, so that it is not scanned again."""
@@ -80,11 +121,14 @@ class Ledger:
         await self._db.each(_ADVANCE, rows)
 
     async def _accept_all(self, rows: list[tuple[Any, ...]]) -> list[int | None]:
-        # Everyone locks cursors in the order of their keys.
-        ordered = sorted(rows, key=_cursor_key)
-        results = await self._db.each(_ACCEPT, ordered)
-        revisions = {id(row): result[0] for row, result in zip(ordered, results, strict=True)}
-        return [revisions[id(row)] for row in rows]
+        if len(rows) == 1:
+            moved = await self._db.all(_ACCEPT_ONE, *rows[0])
+        else:
+            # Everyone locks cursors in the order of their keys.
+            columns = zip(*sorted(rows, key=_cursor_key), strict=True)
+            moved = await self._db.all(_ACCEPT_MANY, *columns)
+        revisions = {row[0]: row[1] for row in moved}
+        return [revisions.get(row[1]) for row in rows]
 
     async def _load_all(self, rows: list[tuple[str, str, str]]) -> list[Any]:
         return [row[0] for row in await self._db.each(_LOAD, rows)]

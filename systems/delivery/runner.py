@@ -8,7 +8,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
@@ -19,7 +19,7 @@ from streams.reading import event_at
 from streams.watcher import Watcher
 from systems.context import Context
 from systems.delivery.backlog import Backlog, Round
-from systems.delivery.failures import restart_automatically, settle_failures
+from systems.delivery.failures import restart_automatically, schedule_retries, settle_failures
 from systems.delivery.lease import Lease
 from systems.delivery.ledger import Ledger, record_attempt
 from systems.delivery.replays import finish_replay, next_replay
@@ -183,7 +183,8 @@ class Runner:
         if backlog is None:
             return await self._rest()
         round = backlog.next_round(self._max_events)
-        await self._advance(backlog.clear_through, round)
+        if len(round.requests) < len(self._targets):
+            await self._advance(backlog.clear_through, round)
         if not round.full and not backlog.at_head:
             self._confirmed |= await backlog.read(self._crew.page_bytes)
             self._stale |= backlog.outdated
@@ -221,13 +222,18 @@ class Runner:
             sending = (self._send(backlog, target, events) for target, events in due)
             outcomes = await asyncio.gather(*sending, return_exceptions=True)
         if failed := [each for each in outcomes if isinstance(each, Sent)]:
-            await self._persist(partial(settle_failures, self._context, self._system, failed))
-            self._stale = True
+            await self._settle(failed)
         for outcome in outcomes:
             if isinstance(outcome, BaseException):
                 raise outcome
         if self._system.state == "halted" and not self._stale:
             await restart_automatically(self._context, self._system)
+
+    async def _settle(self, failed: list[Sent]) -> None:
+        self._confirmed = False
+        if not await self._persist(partial(schedule_retries, self._crew.ledger, failed, self._now)):
+            await self._persist(partial(settle_failures, self._context, self._system, failed))
+            self._stale = True
 
     async def _send(self, backlog: Backlog, target: Target, events: list[Event]) -> Sent | None:
         """Returns the request if it failed."""
@@ -324,10 +330,12 @@ class Runner:
         return self._last_sent_at + 1 / rate - time.monotonic() if rate else 0
 
     def _until(self, moment: datetime | None) -> float:
-        """The database's clock set `moment`, so this node's wall clock has no say."""
-        if moment is None:
-            return 0
-        return (moment - self._system.now).total_seconds() - (time.monotonic() - self._loaded_at)
+        return (moment - self._now).total_seconds() if moment else 0
+
+    @property
+    def _now(self) -> datetime:
+        """By the database's clock, which all nodes share. This node's wall clock has no say."""
+        return self._system.now + timedelta(seconds=time.monotonic() - self._loaded_at)
 
     @property
     def _context(self) -> Context:

@@ -5,10 +5,12 @@ import errno
 import os
 import socket
 import ssl
-from collections.abc import Mapping
+import time
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any
 
@@ -77,16 +79,16 @@ class Sender:
     ) -> Answer:
         dialling = _Dialling()
         _dialling.set(dialling)
-        stalled = self._stalls.total()
+        stalled, began = self._stalls.total(), time.monotonic()
         try:
-            async with asyncio.timeout(seconds):
-                try:
-                    response = await _post(self._kept_alive, url, headers, body)
-                except _CLOSED as error:
-                    if dialling.opened or isinstance(error, aiohttp.ClientConnectorError):
-                        raise
-                    # The receiver had closed an idle connection, and maybe its others too.
-                    response = await _post(self._fresh, url, headers, body)
+            try:
+                response = await _post(self._kept_alive, url, headers, body, seconds)
+            except _CLOSED as error:
+                left = began + seconds - time.monotonic()
+                if dialling.opened or isinstance(error, aiohttp.ClientConnectorError) or left <= 0:
+                    raise
+                # The receiver had closed an idle connection, and maybe its others too.
+                response = await _post(self._fresh, url, headers, body, left)
         except (aiohttp.ClientError, OSError) as error:
             if getattr(error, "errno", None) in _OUR_ERRNOS:
                 raise OwnFault(f"This machine is out of resources: {_reason(error)}") from error
@@ -94,7 +96,14 @@ class Sender:
             if dialling.refused and not dialling.opened:
                 return Answer(error=refusal(dialling.refused), refused=True)
             return Answer(error=_describe(error, seconds))
-        answer = await _answer(response, seconds)
+        try:
+            if response.content.is_eof():  # The usual case, spared a timer.
+                start = _all_of(response.content)
+            else:
+                start = await _start_of(response.content)
+        finally:
+            response.release()  # Closes the connection unless the body was read to its end.
+        answer = _answer(response, start)
         if answer.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
             self._own_up(stalled, seconds)
         return answer
@@ -113,7 +122,6 @@ class Sender:
                 socket_factory=self._open_socket,
             ),
             cookie_jar=aiohttp.DummyCookieJar(),
-            timeout=aiohttp.ClientTimeout(total=None),
             auto_decompress=False,
             read_bufsize=_MOST_TO_READ,
             max_field_size=65536,
@@ -130,25 +138,43 @@ class Sender:
         return socket.socket(family, kind, protocol)
 
 
-async def _post(
-    session: aiohttp.ClientSession, url: URL, headers: Mapping[str, str], body: bytes
-) -> aiohttp.ClientResponse:
-    return await session.post(url, headers=headers, data=body, allow_redirects=False)
+def _post(
+    session: aiohttp.ClientSession,
+    url: URL,
+    headers: Mapping[str, str],
+    body: bytes,
+    seconds: float,
+) -> Awaitable[aiohttp.ClientResponse]:
+    deadline = _deadline(seconds)
+    return session.request(
+        "POST", url, headers=headers, data=body, allow_redirects=False, timeout=deadline
+    )
 
 
-async def _answer(response: aiohttp.ClientResponse, seconds: float) -> Answer:
-    """The status decides. Whatever then becomes of the body cannot change that."""
-    content, body = response.content, b""
+@lru_cache(maxsize=256)
+def _deadline(seconds: float) -> aiohttp.ClientTimeout:
+    # aiohttp would round a long one up to a whole second, and make many run out together.
+    return aiohttp.ClientTimeout(total=seconds, ceil_threshold=float("inf"))
+
+
+def _all_of(content: aiohttp.StreamReader) -> bytes:
     try:
-        if content.is_eof():
-            body = content.read_nowait() if not content.exception() else b""
-        else:
-            with suppress(Exception):
-                async with asyncio.timeout(min(seconds, _BODY_SECONDS)):
-                    while len(body) < _MOST_TO_READ and (chunk := await content.readany()):
-                        body += chunk
-    finally:
-        response.release()  # Closes the connection unless the body was read to its end.
+        return content.read_nowait()
+    except Exception:
+        return b""
+
+
+async def _start_of(content: aiohttp.StreamReader) -> bytes:
+    """The status has decided. Whatever becomes of the body cannot change that."""
+    body = b""
+    with suppress(Exception):
+        async with asyncio.timeout(_BODY_SECONDS):
+            while len(body) < _MOST_TO_READ and (chunk := await content.readany()):
+                body += chunk
+    return body
+
+
+def _answer(response: aiohttp.ClientResponse, body: bytes) -> Answer:
     excerpt = body[:_MOST_TO_READ].decode(errors="replace").replace("\0", "\ufffd") or None
     if 200 <= response.status < 300:
         return Answer(response.status, None, excerpt)
