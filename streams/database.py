@@ -1,6 +1,7 @@
 """Connections to PostgreSQL. Driver errors that mean "try later" leave here as `Unavailable`."""
 
 import asyncio
+import re
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -25,6 +26,11 @@ STUCK_SECONDS = 5
 _DIALECT = PGDialect_asyncpg()  # type: ignore[no-untyped-call]
 # SQLSTATEs of a lost connection, a failover, a refused login, a deadlock or a lack of resources.
 _TRY_LATER = ("08", "25006", "25P03", "28", "3D", "40", "53", "55P03", "57", "58")
+# Our own timeouts stand in for these. Any that asks for more security is left in, and so refused.
+_CLIENT_OPTION = re.compile(
+    r"(connect_timeout|keepalives\w*|tcp_user_timeout|fallback_application_name)="
+    r"|(gssencmode|channel_binding)=(disable|prefer)$"
+)
 # SET LOCAL, because a pooler shares sessions.
 _BEGIN = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; "
@@ -54,7 +60,7 @@ class Address:
                 "tcp_keepalives_count": "3",
             }
         connection = await asyncpg.connect(
-            self.url,
+            _for_asyncpg(self.url),
             timeout=self.timeout,
             command_timeout=self.timeout,
             statement_cache_size=0 if self.pooled else 200,
@@ -217,6 +223,13 @@ class Transaction(Session):
 
     def after_commit(self, callback: Callable[[], None]) -> None:
         self.callbacks.append(callback)
+
+
+def _for_asyncpg(url: str) -> str:
+    """asyncpg would hand libpq's own options to the server, which refuses them."""
+    base, mark, query = url.partition("?")
+    kept = [each for each in query.split("&") if not _CLIENT_OPTION.match(each)]
+    return base + mark + "&".join(kept)
 
 
 def _compiled(query: Query, args: Sequence[Any]) -> Sequence[Any]:

@@ -138,3 +138,9 @@ async def test_a_worker_serves_probes_only_and_can_log_json(serve):
     await process.stop()
     entries = [json.loads(line) for line in process.output.splitlines()]
     assert entries[-1]["level"] == "info" and entries[-1]["message"] == "Stopping"
+
+
+async def test_a_url_may_hold_options_that_only_libpq_knows(node, database):
+    options = "connect_timeout=5&keepalives_idle=9&gssencmode=disable&application_name=mine"
+    api = await node(f"{database}{'&' if '?' in database else '?'}{options}")
+    assert (await api.publish())[0]["position"] == 1
