@@ -1,10 +1,12 @@
 """What the rows share, and the way in which their sides take turns."""
 
 import sys
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 from typing import TypeVar
 
 import aiohttp
@@ -94,6 +96,26 @@ class Rig:
             order.reverse()  # So that no side always inherits the other's aftermath.
             say(f"  round {number + 1}: {' | '.join(_shown(its[-1]) for its in figures)}")
         return figures
+
+    def costed(
+        self, serve: Serve, work: str, events: Callable[[Turn], int], side: Side[T]
+    ) -> Side[T]:
+        """Notes the side's median CPU time for each event. A floor runs in this process."""
+        costs: dict[str, list[float]] = {"Python": [], "PostgreSQL": []}
+
+        def used() -> tuple[float, float]:
+            return serve.cpu_seconds() + time.process_time(), serve.database_cpu_seconds()
+
+        async def measured(turn: Turn) -> T:
+            before = used()
+            figure = await side(turn)
+            if not turn.checking:
+                for (name, its), start, end in zip(costs.items(), before, used(), strict=True):
+                    its.append((end - start) / events(turn) * 1e6)
+                    self.note(f"{work}, in {name}", median(its), "µs of CPU an event")
+            return figure
+
+        return measured
 
     @asynccontextmanager
     async def counting(

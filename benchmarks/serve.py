@@ -127,6 +127,14 @@ class Serve:
         times = self.process.cpu_times()
         return times.user + times.system
 
+    def database_cpu_seconds(self) -> float:
+        """The server's processes, with those that have ended."""
+        total = 0.0
+        for process in self.process.children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                total += sum(process.cpu_times()[:4])
+        return total
+
     def peak_mib(self) -> float:
         """Resident memory since the start. Linux keeps the peak; elsewhere it is sampled."""
         self._peak = max(self._peak, self.process.memory_info().rss)

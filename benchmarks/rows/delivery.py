@@ -43,7 +43,13 @@ async def single(rig: Rig) -> list[Result]:
         send = partial(floors.one_by_one, rig.http, db=serve.db, events=events)
         return await reference_rate(rig, turn, expected, send)
 
-    ours, theirs = await rig.interleave(partial(one_by_one, rig, serve, work=_SINGLE), floor)
+    def events(turn: Turn) -> int:
+        return turn.size(ONE_BY_ONE)
+
+    ours, theirs = await rig.interleave(
+        rig.costed(serve, _SINGLE, events, partial(one_by_one, rig, serve, work=_SINGLE)),
+        rig.costed(serve, f"{_SINGLE}: the floor", events, floor),
+    )
     return [Ratio(_SINGLE, ours, "floor: POST, then UPDATE", theirs, Target("≥", 0.8))]
 
 
@@ -142,11 +148,18 @@ async def fanout(rig: Rig) -> list[Result]:
         send = partial(floors.without_database, rig.http, events=events)
         return await reference_rate(rig, turn, expected, send, systems=_SYSTEMS)
 
+    def events(turn: Turn) -> int:
+        return turn.size(_EVENTS_EACH) * _SYSTEMS
+
     async with AsyncExitStack() as stack:
         for path in paths:
             await serve.start(
                 await stack.enter_async_context(serve.system(rig.receiver.url + path))
             )
         await serve.at_rest()
-        ours, theirs = await rig.interleave(inorder, floor, rounds=FEW_ROUNDS)
+        ours, theirs = await rig.interleave(
+            rig.costed(serve, work, events, inorder),
+            rig.costed(serve, f"{work}: the floor", events, floor),
+            rounds=FEW_ROUNDS,
+        )
     return [Ratio(work, ours, f"floor: {_SYSTEMS} loops, no database", theirs, Target("≥", 0.6))]

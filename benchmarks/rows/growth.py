@@ -88,10 +88,12 @@ async def crowd(rig: Rig) -> list[Result]:
 
 
 async def _beside_a_crowd(rig: Rig, work: str, full: Serve, empty: Serve) -> list[Result]:
-    side = partial(publish, rig, clients=CLIENTS, events=PUBLISHED // 2)
-    published = await rig.interleave(partial(side, serve=full), partial(side, serve=empty))
+    # The margin is a tenth, and single rounds differ by more than that.
+    turns = partial(rig.interleave, rounds=9)
+    side = partial(publish, rig, clients=CLIENTS, events=PUBLISHED // 4)
+    published = await turns(partial(side, serve=full), partial(side, serve=empty))
     await asyncio.gather(full.settle(), empty.settle())
-    sent = await rig.interleave(partial(one_by_one, rig, full), partial(one_by_one, rig, empty))
+    sent = await turns(partial(one_by_one, rig, full), partial(one_by_one, rig, empty))
     began, used = time.monotonic(), full.cpu_seconds()
     idle = await asyncio.gather(_idle_statements(rig, full), _idle_statements(rig, empty))
     busy = (full.cpu_seconds() - used) / (time.monotonic() - began)
@@ -139,7 +141,7 @@ async def hanging(rig: Rig) -> list[Result]:
     async with AsyncExitStack() as stack:
         for number, path in enumerate(paths, 1):
             # A round is shorter than the default timeout. Timeouts spread evenly up to it make
-            # requests fail, and be sent again, as often as in a long hang.
+            # requests fail, and be sent again, at least as often as in a long hang.
             policy = {"timeoutSeconds": 10 * number / _HANGING, "retry": {"schedule": [1] * 1000}}
             system = serve.system(rig.receiver.url + path, topic="*", after="now", **policy)
             await serve.start(await stack.enter_async_context(system))
