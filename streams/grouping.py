@@ -22,25 +22,33 @@ class Grouper(Generic[Item, Result]):
         self._capacity = capacity
         self._waiting: deque[tuple[Item, int, asyncio.Future[Result]]] = deque()
         self._busy = False
+        # While calls come alone, each runs in its caller's task. In a crowd, a task of our own
+        # gathers all that arrive in one turn of the loop.
+        self._crowded = False
         self._task: asyncio.Task[None] | None = None
 
     async def submit(self, item: Item, weight: int = 1) -> Result:
-        if self._busy:
+        if self._busy or self._crowded:
             future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
             self._waiting.append((item, weight, future))
+            self._go_on()
             return await future
         self._busy = True
         try:
             return (await self._run([item]))[0]
         finally:
-            self._busy = bool(self._waiting)
-            if self._waiting:
-                self._task = asyncio.create_task(self._drain())
+            self._busy = False
+            self._go_on()
+
+    def _go_on(self) -> None:
+        if self._waiting and not self._busy:
+            self._busy, self._task = True, asyncio.create_task(self._drain())
 
     async def _drain(self) -> None:
         try:
             while self._waiting:
                 items, futures = self._take()
+                self._crowded = len(items) > 1
                 try:
                     results = await self._run(items)
                     for future, result in zip(futures, results, strict=True):

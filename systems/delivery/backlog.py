@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Coroutine
 from itertools import accumulate, islice
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -25,7 +25,7 @@ _json = msgspec.json.Encoder().encode
 _position = attrgetter("position")
 
 
-class Round(NamedTuple):
+class Round(msgspec.Struct):
     """Requests that may be under way together. All must pass before the next round begins."""
 
     requests: dict[Target, list[Event]]
@@ -76,7 +76,7 @@ class Backlog:
 
     def read_ahead(self, max_bytes: int) -> None:
         """Lets the database fetch the next page while batches are under way."""
-        if self._batch and self._more and self._ahead is None:
+        if self._more and self._ahead is None:
             self._ahead = asyncio.create_task(self._scan(max_bytes))
             self._ahead.add_done_callback(_overlook_failure)
 

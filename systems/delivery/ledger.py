@@ -145,7 +145,19 @@ def _cursor_key(row: tuple[Any, ...]) -> tuple[Any, ...]:
 def _attempt(sent: Sent) -> tuple[Any, ...]:
     system, first, answer = sent.target.system, sent.events[0], sent.answer
     return (
-        *(system.tenant, sent.target.webhook.id, system.id, sent.began_us, sent.kind),
-        *(first.id, first.position, sent.events[-1].position, len(sent.events), sent.attempt),
-        *(answer.accepted, answer.status, sent.duration_ms, answer.error, answer.excerpt),
+        system.tenant,
+        sent.target.webhook.id,
+        system.id,
+        sent.began_us,
+        sent.kind,
+        first.id,
+        first.position,
+        sent.events[-1].position,
+        len(sent.events),
+        sent.attempt,
+        answer.accepted,
+        answer.status,
+        sent.duration_ms,
+        answer.error,
+        answer.excerpt,
     )

@@ -7,7 +7,7 @@ import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 from urllib.parse import quote
 
 import msgspec
@@ -25,30 +25,33 @@ _PREFIX = "whsec_"
 _json = msgspec.json.Encoder().encode
 
 
-class Message(NamedTuple):
+class Message(msgspec.Struct, gc=False):
     """What is signed. `id` is the event's, or the batch's."""
 
     id: str
     type: str
     time: int
     body: bytes
-    keys: list[bytes]
+    # Keyed once and copied for each request, which costs less than keying again.
+    keys: list[hmac.HMAC]
+
+    def digest(self, key: hmac.HMAC, prefix: str) -> bytes:
+        mac = key.copy()
+        mac.update(prefix.encode())
+        mac.update(self.body)
+        return mac.digest()
 
     def hex(self, *, timed: bool) -> str:
-        prefix = b"%d." % self.time if timed else b""
-        return hmac.digest(self.keys[0], prefix + self.body, "sha256").hex()
+        return self.digest(self.keys[0], f"{self.time}." if timed else "").hex()
 
 
 def _standard_headers(message: Message) -> dict[str, str]:
     # The signed text is divided by dots, so the id must not hold one.
     id = message.id.replace("%", "%25").replace(".", "%2E")
-    signed = b"%b.%d.%b" % (id.encode(), message.time, message.body)
-    signatures = [f"v1,{_base64(hmac.digest(key, signed, 'sha256'))}" for key in message.keys]
-    return {
-        "webhook-id": id,
-        "webhook-timestamp": str(message.time),
-        "webhook-signature": " ".join(signatures),
-    }
+    time, signatures = str(message.time), ""
+    for key in message.keys:
+        signatures += f" v1,{_base64(message.digest(key, f'{id}.{time}.'))}"
+    return {"webhook-id": id, "webhook-timestamp": time, "webhook-signature": signatures[1:]}
 
 
 def _cloudevent(event: Event) -> object:
@@ -86,6 +89,9 @@ class Profile:
             return secret.encode()
         text = secret.removeprefix(_PREFIX).rstrip("=")
         return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+
+    def signer(self, secret: str) -> hmac.HMAC:
+        return hmac.new(self.key(secret), digestmod="sha256")
 
     def signing_secrets(self, secrets: Secrets, now: float) -> list[str]:
         if secrets.previous is None or now >= secrets.previous_until:
@@ -160,13 +166,13 @@ PROFILES: dict[str, Profile] = {
 
 
 def _base64(data: bytes) -> str:
-    return base64.b64encode(data).decode()
+    return binascii.b2a_base64(data, newline=False).decode()
 
 
 PROFILE_HEADERS = frozenset(
     name.lower()
     for profile in PROFILES.values()
-    for name in profile.headers(Message("", "", 0, b"", [b"key"]))
+    for name in profile.headers(Message("", "", 0, b"", [profile.signer("")]))
 )
 
 

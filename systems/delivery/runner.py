@@ -146,7 +146,8 @@ class Runner:
         system = self._system
         if system.state == "stopped" or (system.state == "halted" and not system.restart_at):
             return None
-        if (wait := max(self._until(system.restart_at), self._pace())) > 0:
+        timed = system.restart_at or system.policy.max_requests_per_second
+        if timed and (wait := max(self._until(system.restart_at), self._pace())) > 0:
             return wait
         replaying = system.has_replays and system.state == "running"
         if replaying and not self._replay_failed:
@@ -191,12 +192,11 @@ class Runner:
             return 0
         if not round.requests:
             return await self._rest()
-        if (wait := self._gather(round)) > 0:
+        if not round.full and (wait := self._gather()) > 0:
             return wait
-        waits = {target: self._back_off(target) for target in round.requests}
-        due = [(target, round.requests[target]) for target, wait in waits.items() if wait <= 0]
+        due = [each for each in round.requests.items() if self._back_off(each[0]) <= 0]
         if not due:
-            if (wait := min(waits.values())) > 1:
+            if (wait := min(map(self._back_off, round.requests))) > 1:
                 backlog.release()
             return wait
         if self._system.policy.max_requests_per_second:
@@ -204,7 +204,8 @@ class Runner:
         if not await self._may_send():
             return 0 if self._stale else _LEASE_CHECK_SECONDS
         self._gathering_since = None
-        backlog.read_ahead(self._crew.page_bytes)
+        if self._system.policy.batch:
+            backlog.read_ahead(self._crew.page_bytes)
         await self._send_round(backlog, due)
         return 0
 
@@ -216,18 +217,22 @@ class Runner:
         return None
 
     async def _send_round(self, backlog: Backlog, due: list[tuple[Target, list[Event]]]) -> None:
-        if len(due) == 1:
-            outcomes: list[Sent | BaseException | None] = [await self._send(backlog, *due[0])]
-        else:
-            sending = (self._send(backlog, target, events) for target, events in due)
-            outcomes = await asyncio.gather(*sending, return_exceptions=True)
+        if len(due) > 1:
+            await self._send_together(backlog, due)
+        elif failed := await self._send(backlog, *due[0]):
+            await self._settle([failed])
+        if self._system.state == "halted" and not self._stale:
+            await restart_automatically(self._context, self._system)
+
+    async def _send_together(self, backlog: Backlog, due: list[tuple[Target, list[Event]]]) -> None:
+        """A fault of ours in one request must not lose the answers to the others."""
+        sending = (self._send(backlog, target, events) for target, events in due)
+        outcomes = await asyncio.gather(*sending, return_exceptions=True)
         if failed := [each for each in outcomes if isinstance(each, Sent)]:
             await self._settle(failed)
         for outcome in outcomes:
             if isinstance(outcome, BaseException):
                 raise outcome
-        if self._system.state == "halted" and not self._stale:
-            await restart_automatically(self._context, self._system)
 
     async def _settle(self, failed: list[Sent]) -> None:
         self._confirmed = False
@@ -310,10 +315,10 @@ class Runner:
             for target in behind:
                 target.webhook.position = position
 
-    def _gather(self, round: Round) -> float:
+    def _gather(self) -> float:
         """How long a batch with room still waits for more events."""
         batch = self._system.policy.batch
-        if round.full or batch is None or not batch.max_wait_ms:
+        if batch is None or not batch.max_wait_ms:
             return 0
         now = time.monotonic()
         self._gathering_since = self._gathering_since or now

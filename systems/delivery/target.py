@@ -44,7 +44,8 @@ class Target:
         self._url = wire_url(webhook.url)
         self._secrets = secrets = webhook.secrets(vault)
         signing = [each for each in (secrets.secret, secrets.previous) if each]
-        self._keys = {secret: self._profile.key(secret) for secret in signing}
+        self._keys = {secret: self._profile.signer(secret) for secret in signing}
+        self._only_key = None if secrets.previous else list(self._keys.values())
         self._headers = {"Content-Type": self._profile.content_type, "Accept-Encoding": "identity"}
         if "user-agent" not in map(str.lower, secrets.headers):
             self._headers["User-Agent"] = _USER_AGENT
@@ -58,8 +59,9 @@ class Target:
 
     async def send(self, sender: Sender, events: list[Event], kind: Kind) -> Sent:
         began_us, began = time.time_ns() // 1000, time.monotonic()
-        failure = self.webhook.failure if kind == "delivery" and self.webhook.blocked else None
-        attempt = failure.attempts + 1 if failure else 1
+        failure = self.webhook.failure
+        again = failure and kind == "delivery" and self.webhook.blocked
+        attempt = failure.attempts + 1 if failure and again else 1
         message = self._message(events, began_us / 1e6)
         headers = self._headers | self._profile.headers(message)
         headers["inorder-attempt"] = str(attempt)
@@ -75,10 +77,12 @@ class Target:
             answer.excerpt = self._without_secrets(answer.excerpt)
         (metrics.accepted if answer.accepted else metrics.failed).inc()
         metrics.request_seconds.observe(duration)
-        return Sent(self, events, kind, attempt, began_us, round(duration * 1000, 3), answer)
+        return Sent(self, events, kind, attempt, began_us, int(duration * 1e6) / 1000, answer)
 
     def _message(self, events: list[Event], now: float) -> Message:
-        keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
+        keys = self._only_key or [
+            self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)
+        ]
         first = events[0]
         if self.system.policy.batch is None:
             return Message(first.id, first.type, int(now), self._profile.body(first), keys)
