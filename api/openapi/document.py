@@ -16,6 +16,8 @@ from streams.events import Event
 from streams.parsing import NewEvent
 
 _JSON = "application/json"
+# In the order in which a newcomer needs them.
+_TAGS = ("events", "systems", "webhooks", "recovery", "admin", "probes")
 _PROBLEMS = {
     400: "The body is not valid JSON, UTF-8 or gzip.",
     401: "The key is missing, unknown or revoked.",
@@ -69,6 +71,7 @@ def describe_api() -> Json:
             "license": {"name": "MIT", "identifier": "MIT"},
         },
         "security": [{"key": []}],
+        "tags": [{"name": name} for name in _TAGS],
         "paths": paths | _probes(),
         "webhooks": {
             "event": _delivery("One event", schemas.content(Event)),
