@@ -80,8 +80,8 @@ class Health:
         return sorted(dead | {f"{name} is failing" for name in self._faults})
 
     async def stop(self, *names: str) -> None:
-        """Ends the named loops, or all."""
-        tasks = [self._loops.pop(name) for name in names or list(self._loops)]
+        """Ends the named loops, or all. Safe to repeat."""
+        tasks = [self._loops.pop(n) for n in list(self._loops) if n in names or not names]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)

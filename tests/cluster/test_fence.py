@@ -14,18 +14,17 @@ def unaware(monkeypatch):
     monkeypatch.setattr(Lease, "renew_seconds", 3600)
 
 
-async def test_the_database_refuses_the_progress_of_a_former_holder(
-    unaware, proxy, node, receiver, sql
-):
+async def test_the_database_refuses_the_progress_of_a_former_holder(node, receiver, sql):
     api = await node(role="api")
-    proxy.watch = lambda link, data: b"LISTEN" in data and link.cut()  # So that no hint tells it.
-    await node(proxy.url, role="worker", lease_seconds=600)
+    former = await node(role="worker", lease_seconds=600)
     system = await api.system(receiver.url, timeoutSeconds=60)
     late = receiver.hold()
     await api.publish(count=2)
     await receiver.wait_for(1)
     gate = receiver.hold()
-    await sql.execute("UPDATE inorder.workers SET expires_at = now()")
+    # As if it had frozen. Either loop would tell it of its loss, and it would drop the request.
+    await former.services.health.stop("lease", "worker")
+    await sql.execute("DELETE FROM inorder.workers")
     await node(role="worker", lease_seconds=600)
     await receiver.wait_for(2)
 
