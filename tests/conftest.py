@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
+from tests.support.jitter import delay_statements
 from tests.support.mail import MailServer
 from tests.support.nodes import Process, node_in_process
 from tests.support.postgres import Databases, connect, server_url
@@ -23,6 +24,13 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def jitter(request, monkeypatch):
+    if setting := os.environ.get("INORDER_TEST_JITTER"):
+        milliseconds, _, seed = setting.partition(",")
+        delay_statements(monkeypatch, float(milliseconds) / 1000, seed + request.node.nodeid)
 
 
 @pytest.fixture(scope="session")
