@@ -63,11 +63,17 @@ async def test_the_embedded_database_is_private_and_comes_back_if_it_dies(serve,
     postmaster(tmp_path / ".inorder").kill()
     await until(lambda: "starting it again" in process.output)
 
+    async def published():
+        # One 200 from `/readyz` would not do: the dead server's last backend might have given it.
+        event = {"stream": "user", "type": "created", "data": {}, "id": "after"}
+        reply = await process.api.send("POST", "/api/events", event)
+        return reply.status != 503 and reply.json["data"]
+
     async def ready():
         return (await process.api.send("GET", "/readyz")).status == 200
 
+    assert (await until(published))[0]["position"] == 2
     await until(ready)
-    assert (await process.api.publish())[0]["position"] == 2
     await process.stop()
     assert not os.path.exists(sockets)
 

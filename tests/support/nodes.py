@@ -1,13 +1,14 @@
 """Runs Inorder: in the test's own process, which is quick, or as a real `inorder serve`."""
 
 import os
+import random
 import re
 import signal
 import socket
 import subprocess
 import sys
 import uuid
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import cache
 
 from inorder.node import Setup, running_node
@@ -42,8 +43,11 @@ def environment(**settings):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Below the range that the system hands out, where another test could take it meanwhile."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 class Process:
