@@ -1,31 +1,27 @@
 """The HTTP client. A receiver's failure is a returned `Answer`; an exception is our own fault."""
 
-import asyncio
 import errno
 import os
 import socket
 import ssl
 import time
-from collections.abc import Awaitable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache
 from http import HTTPStatus
 from typing import Any
 
 import aiohttp
+from aiohttp.http import HttpProcessingError, RawResponseMessage
 from msgspec import Struct
-from yarl import URL
 
 from streams.errors import InorderError
+from systems.delivery.exchange import Endpoint, exchange
 from systems.delivery.guard import Guard, refusal
 from systems.delivery.stalls import Stalls
 
 EXCERPT_BYTES = 1024
-# Reading a short body to its end lets the connection be used again.
-_MOST_TO_READ = 16384
-_BODY_SECONDS = 0.25
 _OUR_ERRNOS = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 _CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, ConnectionError)
 
@@ -66,8 +62,8 @@ class Sender:
         self._stalls = stalls
         # c-ares, because a few slow names would fill the threads of the default resolver.
         self._resolver = aiohttp.AsyncResolver()
-        self._kept_alive = self._session(force_close=False)
-        self._fresh = self._session(force_close=True)
+        self._kept_alive = self._connector(force_close=False)
+        self._fresh = self._connector(force_close=True)
 
     async def close(self) -> None:
         await self._kept_alive.close()
@@ -75,35 +71,28 @@ class Sender:
         await self._resolver.close()
 
     async def post(
-        self, url: URL, headers: Mapping[str, str], body: bytes, seconds: float
+        self, endpoint: Endpoint, headers: Mapping[str, str], body: bytes, seconds: float
     ) -> Answer:
         dialling = _Dialling()
         _dialling.set(dialling)
         stalled, began = self._stalls.total(), time.monotonic()
         try:
             try:
-                response = await _post(self._kept_alive, url, headers, body, seconds)
+                response = await exchange(self._kept_alive, endpoint, headers, body, seconds)
             except _CLOSED as error:
                 left = began + seconds - time.monotonic()
                 if dialling.opened or isinstance(error, aiohttp.ClientConnectorError) or left <= 0:
                     raise
                 # The receiver had closed an idle connection, and maybe its others too.
-                response = await _post(self._fresh, url, headers, body, left)
-        except (aiohttp.ClientError, OSError) as error:
+                response = await exchange(self._fresh, endpoint, headers, body, left)
+        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
             if getattr(error, "errno", None) in _OUR_ERRNOS:
                 raise OwnFault(f"This machine is out of resources: {_reason(error)}") from error
             self._own_up(stalled, seconds)
             if dialling.refused and not dialling.opened:
                 return Answer(error=refusal(dialling.refused), refused=True)
             return Answer(error=_describe(error, seconds))
-        try:
-            if response.content.is_eof():  # The usual case, spared a timer.
-                start = _all_of(response.content)
-            else:
-                start = await _start_of(response.content)
-        finally:
-            response.release()  # Closes the connection unless the body was read to its end.
-        answer = _answer(response, start)
+        answer = _answer(*response)
         if answer.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
             self._own_up(stalled, seconds)
         return answer
@@ -112,19 +101,13 @@ class Sender:
         if self._stalls.total() - stalled_before > min(seconds / 4, 1):
             raise OwnFault("This process was paused during a request")
 
-    def _session(self, *, force_close: bool) -> aiohttp.ClientSession:
-        return aiohttp.ClientSession(
-            # No limit: a request that waited for a slot would pay for another system's hang.
-            connector=aiohttp.TCPConnector(
-                limit=0,
-                force_close=force_close,
-                resolver=self._resolver,
-                socket_factory=self._open_socket,
-            ),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            read_bufsize=_MOST_TO_READ,
-            max_field_size=65536,
+    def _connector(self, *, force_close: bool) -> aiohttp.TCPConnector:
+        # No limit: a request that waited for a slot would pay for another system's hang.
+        return aiohttp.TCPConnector(
+            limit=0,
+            force_close=force_close,
+            resolver=self._resolver,
+            socket_factory=self._open_socket,
         )
 
     def _open_socket(self, address_info: Any) -> socket.socket:
@@ -138,48 +121,12 @@ class Sender:
         return socket.socket(family, kind, protocol)
 
 
-def _post(
-    session: aiohttp.ClientSession,
-    url: URL,
-    headers: Mapping[str, str],
-    body: bytes,
-    seconds: float,
-) -> Awaitable[aiohttp.ClientResponse]:
-    deadline = _deadline(seconds)
-    return session.request(
-        "POST", url, headers=headers, data=body, allow_redirects=False, timeout=deadline
-    )
-
-
-@lru_cache(maxsize=256)
-def _deadline(seconds: float) -> aiohttp.ClientTimeout:
-    # aiohttp would round a long one up to a whole second, and make many run out together.
-    return aiohttp.ClientTimeout(total=seconds, ceil_threshold=float("inf"))
-
-
-def _all_of(content: aiohttp.StreamReader) -> bytes:
-    try:
-        return content.read_nowait()
-    except Exception:
-        return b""
-
-
-async def _start_of(content: aiohttp.StreamReader) -> bytes:
-    """The status has decided. Whatever becomes of the body cannot change that."""
-    body = b""
-    with suppress(Exception):
-        async with asyncio.timeout(_BODY_SECONDS):
-            while len(body) < _MOST_TO_READ and (chunk := await content.readany()):
-                body += chunk
-    return body
-
-
-def _answer(response: aiohttp.ClientResponse, body: bytes) -> Answer:
-    excerpt = body[:_MOST_TO_READ].decode(errors="replace").replace("\0", "\ufffd") or None
-    if 200 <= response.status < 300:
-        return Answer(response.status, None, excerpt)
-    retry_after = response.headers.get("Retry-After")
-    return Answer(response.status, _describe_status(response.status), excerpt, retry_after)
+def _answer(message: RawResponseMessage, body: bytes) -> Answer:
+    excerpt = body.decode(errors="replace").replace("\0", "\ufffd") or None
+    if 200 <= message.code < 300:
+        return Answer(message.code, None, excerpt)
+    retry_after = message.headers.get("Retry-After")
+    return Answer(message.code, _describe_status(message.code), excerpt, retry_after)
 
 
 def _describe_status(status: int) -> str:

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from streams.events import Event
 from systems import metrics
+from systems.delivery.exchange import Endpoint
 from systems.delivery.profiles import PROFILES, Message
 from systems.delivery.sender import EXCERPT_BYTES, Answer, Sender
 from systems.destination import wire_url
@@ -17,7 +18,8 @@ from systems.records import Kind
 from systems.stored import StoredSystem, StoredWebhook
 from systems.vault import Vault
 
-_USER_AGENT = f"Inorder/{version('inorder')}"
+# A webhook's own headers may replace these.
+_USUAL_HEADERS = {"User-Agent": f"Inorder/{version('inorder')}", "Accept": "*/*"}
 _json = msgspec.json.Encoder().encode
 # Anything shorter would turn up in ordinary text.
 _SHORTEST_HIDDEN = 4
@@ -41,29 +43,27 @@ class Target:
         self.webhook = webhook
         self.selectors = webhook.selectors(above=webhook.position)
         self._profile = PROFILES[webhook.profile]
-        self._url = wire_url(webhook.url)
         self._secrets = secrets = webhook.secrets(vault)
         signing = [each for each in (secrets.secret, secrets.previous) if each]
         self._keys = {secret: self._profile.signer(secret) for secret in signing}
-        self._only_key = None if secrets.previous else list(self._keys.values())
-        self._headers = {"Content-Type": self._profile.content_type, "Accept-Encoding": "identity"}
-        if "user-agent" not in map(str.lower, secrets.headers):
-            self._headers["User-Agent"] = _USER_AGENT
-        self._headers |= secrets.headers
+        custom = set(map(str.lower, secrets.headers))
+        headers = {n: value for n, value in _USUAL_HEADERS.items() if n.lower() not in custom}
+        headers |= {"Content-Type": self._profile.content_type, "Accept-Encoding": "identity"}
+        headers |= secrets.headers
         hidden = [*signing, *secrets.headers.values(), secrets.password or ""]
         if webhook.username is not None:
             token = base64.b64encode(f"{webhook.username}:{secrets.password}".encode()).decode()
-            self._headers["Authorization"] = f"Basic {token}"
+            headers["Authorization"] = f"Basic {token}"
             hidden.append(token)
+        self._endpoint = Endpoint(wire_url(webhook.url), headers)
         self._hidden = _spellings(hidden)
 
     async def send(self, sender: Sender, events: list[Event], kind: Kind) -> Sent:
         began_us, began = time.time_ns() // 1000, time.monotonic()
-        failure = self.webhook.failure
-        again = failure and kind == "delivery" and self.webhook.blocked
-        attempt = failure.attempts + 1 if failure and again else 1
+        failure = self.webhook.failure if kind == "delivery" else None
+        attempt = failure.attempts + 1 if failure and self.webhook.blocked else 1
         message = self._message(events, began_us / 1e6)
-        headers = self._headers | self._profile.headers(message)
+        headers = self._profile.headers(message)
         headers["inorder-attempt"] = str(attempt)
         headers["inorder-position"] = str(events[-1].position)
         if kind == "delivery":
@@ -71,7 +71,7 @@ class Target:
         else:
             headers[f"inorder-{kind}"] = "true"
         seconds = self.system.policy.timeout_seconds
-        answer = await sender.post(self._url, headers, message.body, seconds)
+        answer = await sender.post(self._endpoint, headers, message.body, seconds)
         duration = time.monotonic() - began
         if answer.excerpt:
             answer.excerpt = self._without_secrets(answer.excerpt)
@@ -80,9 +80,7 @@ class Target:
         return Sent(self, events, kind, attempt, began_us, int(duration * 1e6) / 1000, answer)
 
     def _message(self, events: list[Event], now: float) -> Message:
-        keys = self._only_key or [
-            self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)
-        ]
+        keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
         first = events[0]
         if self.system.policy.batch is None:
             return Message(first.id, first.type, int(now), self._profile.body(first), keys)

@@ -9,6 +9,7 @@ from yarl import URL
 from api.app import create_app
 from api.openapi.document import describe_api
 from api.openapi.examples import EXAMPLES
+from systems.delivery.exchange import Endpoint
 from tests.support.commands import run
 
 CONFIG = Path(__file__).with_name("schemathesis.toml")
@@ -69,7 +70,7 @@ async def test_schemathesis_finds_no_500_and_no_undescribed_answer(node, receive
     # A generated URL must never be dialled: no worker runs, and every sample goes to the receiver.
     api = await node(role="api")
     post = api.services.sender.post
-    api.services.sender.post = lambda _url, *rest: post(URL(receiver.url), *rest)
+    api.services.sender.post = lambda _, *rest: post(Endpoint(URL(receiver.url), {}), *rest)
     system = await api.system(receiver.url)
     await api.publish(id="known")
     values = {"KEY": api.key, "SYSTEM": system.id, "WEBHOOK": system.webhooks[0]["id"]}

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import gzip
-from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 
 import pytest
@@ -13,28 +12,8 @@ from systems.delivery.retry import wait_before_retry
 from systems.delivery.sender import Answer
 from systems.policy import Retry
 from tests.support.nodes import free_port
+from tests.support.raw_server import OK, raw_server
 from tests.support.tls import server_context
-
-OK = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
-
-
-@asynccontextmanager
-async def raw_server(talk, ssl=None):
-    """`talk(read_request, writer)` handles one connection. Yields the URL."""
-
-    async def connected(reader, writer):
-        async def read_request():
-            head = await reader.readuntil(b"\r\n\r\n")
-            length = int(head.lower().split(b"content-length:")[1].split()[0])
-            return head + await reader.readexactly(length)
-
-        with suppress(OSError, EOFError, asyncio.CancelledError):
-            await talk(read_request, writer)
-        writer.close()
-
-    server = await asyncio.start_server(connected, "127.0.0.1", 0, ssl=ssl)
-    yield f"http{'s' if ssl else ''}://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-    server.close()
 
 
 async def failure_at(api, url, **fields):
@@ -73,6 +52,7 @@ async def test_credentials_and_custom_headers_are_sent_and_can_be_changed(api, r
     headers = await next_headers()
     assert headers["authorization"] == basic("ada@x:p€ss/:")
     assert (headers["x-team"], headers["user-agent"]) == ("blue", "mine")
+    assert (headers["host"], headers["accept"]) == (f"127.0.0.1:{receiver.port}", "*/*")
 
     await api.patch(system.webhook_path(), {"url": receiver.url, "description": "The same URL"})
     assert (await next_headers())["authorization"] == basic("ada@x:p€ss/:")
