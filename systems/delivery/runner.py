@@ -5,10 +5,8 @@ leaves only straight after a statement which showed that the system is as it was
 """
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
@@ -25,6 +23,8 @@ from systems.delivery.ledger import Ledger, record_attempt
 from systems.delivery.replays import finish_replay, next_replay
 from systems.delivery.sender import OwnFault, Sender
 from systems.delivery.target import Sent, Target
+from systems.delivery.timing import Timing
+from systems.policy import Batch
 from systems.records import Kind
 from systems.stored import StoredSystem
 
@@ -70,13 +70,12 @@ class Runner:
         self._retiring = False
         self._stale = True
         self._confirmed = False
-        self._loaded_at = 0.0
+        self._timing = Timing()
+        self._batch: Batch | None = None
         self._targets: list[Target] = []
         self._backlog: Backlog | None = None
         self._unsubscribe: Callable[[], None] | None = None
         self._under_way = 0
-        self._last_sent_at = float("-inf")
-        self._gathering_since: float | None = None
         self._max_events = _UNLIMITED
         self._replay_failed = False
 
@@ -103,7 +102,7 @@ class Runner:
     def _wake(self) -> None:
         if self._backlog:
             self._backlog.wake()
-        if self._task is None or self._gathering_since is not None:
+        if self._task is None or self._timing.gathering:
             self._rouse()
 
     def _rouse(self) -> None:
@@ -146,8 +145,7 @@ class Runner:
         system = self._system
         if system.state == "stopped" or (system.state == "halted" and not system.restart_at):
             return None
-        timed = system.restart_at or system.policy.max_requests_per_second
-        if timed and (wait := max(self._until(system.restart_at), self._pace())) > 0:
+        if (wait := self._timing.pause()) > 0:
             return wait
         replaying = system.has_replays and system.state == "running"
         if replaying and not self._replay_failed:
@@ -164,9 +162,10 @@ class Runner:
         system = await crew.ledger.load(self.tenant, self.id, crew.lease.worker_id)
         if system is None:
             return False
-        if self._loaded_at and system.policy.batch != self._system.policy.batch:
-            self._max_events = _UNLIMITED
-        self._system, self._loaded_at, self._confirmed = system, time.monotonic(), True
+        if system.policy.batch != self._batch:
+            self._batch, self._max_events = system.policy.batch, _UNLIMITED
+        self._system, self._confirmed = system, True
+        self._timing.loaded(system)
         if system.webhooks and (system.state == "running" or system.restart_at):
             self._targets = [Target(system, each, crew.context.vault) for each in system.webhooks]
             self._backlog = Backlog(crew.context.db, system, self._targets)
@@ -180,7 +179,7 @@ class Runner:
         self._targets, self._backlog, self._unsubscribe = [], None, None
 
     async def _deliver(self) -> Wait:
-        backlog = self._backlog
+        backlog, timing = self._backlog, self._timing
         if backlog is None:
             return await self._rest()
         round = backlog.next_round(self._max_events)
@@ -192,19 +191,19 @@ class Runner:
             return 0
         if not round.requests:
             return await self._rest()
-        if not round.full and (wait := self._gather()) > 0:
+        if not round.full and (wait := timing.gather()) > 0:
             return wait
-        due = [each for each in round.requests.items() if self._back_off(each[0]) <= 0]
+        due = [each for each in round.requests.items() if timing.back_off(each[0]) <= 0]
         if not due:
-            if (wait := min(map(self._back_off, round.requests))) > 1:
+            if (wait := min(map(timing.back_off, round.requests))) > 1:
                 backlog.release()
             return wait
         if self._system.policy.max_requests_per_second:
             del due[1:]
-        if not await self._may_send():
-            return 0 if self._stale else _LEASE_CHECK_SECONDS
-        self._gathering_since = None
-        if self._system.policy.batch:
+        if (again := await self._hindered()) is not None:
+            return again
+        timing.gathered()
+        if self._batch:
             backlog.read_ahead(self._crew.page_bytes)
         await self._send_round(backlog, due)
         return 0
@@ -236,7 +235,8 @@ class Runner:
 
     async def _settle(self, failed: list[Sent]) -> None:
         self._confirmed = False
-        if not await self._persist(partial(schedule_retries, self._crew.ledger, failed, self._now)):
+        retry = partial(schedule_retries, self._crew.ledger, failed, self._timing.now)
+        if not await self._persist(retry):
             await self._persist(partial(settle_failures, self._context, self._system, failed))
             self._stale = True
 
@@ -264,8 +264,8 @@ class Runner:
             return 0
         event = await event_at(db, self.tenant, replay["position"])
         self._confirmed = False
-        if not await self._may_send():
-            return 0 if self._stale else _LEASE_CHECK_SECONDS
+        if (again := await self._hindered()) is not None:
+            return again
         sent = None
         for target in self._targets:
             if event and target.webhook.id == replay["webhook_id"]:
@@ -278,17 +278,20 @@ class Runner:
     async def _request(self, target: Target, events: list[Event], kind: Kind) -> Sent:
         if not self._crew.lease.valid:  # A request in a task of its own starts a little later.
             raise OwnFault("The lease ran out before a request left")
-        self._last_sent_at = time.monotonic()
+        self._timing.sending()
         self._under_way += 1
         try:
             return await target.send(self._crew.sender, events, kind)
         finally:
             self._under_way -= 1
 
-    async def _may_send(self) -> bool:
+    async def _hindered(self) -> float | None:
+        """None if a request may leave now, or else the seconds until it is worth asking again."""
         if not self._confirmed:
             self._confirm(await self._crew.ledger.revision(self._system))
-        return self._crew.lease.valid and not self._stale and not self._retiring
+        if self._stale or self._retiring:
+            return 0
+        return None if self._crew.lease.valid else _LEASE_CHECK_SECONDS
 
     def _confirm(self, revision: int | None) -> None:
         self._confirmed = True
@@ -314,33 +317,6 @@ class Runner:
             await self._crew.ledger.advance(behind, position)
             for target in behind:
                 target.webhook.position = position
-
-    def _gather(self) -> float:
-        """How long a batch with room still waits for more events."""
-        batch = self._system.policy.batch
-        if batch is None or not batch.max_wait_ms:
-            return 0
-        now = time.monotonic()
-        self._gathering_since = self._gathering_since or now
-        return self._gathering_since + batch.max_wait_ms / 1000 - now
-
-    def _back_off(self, target: Target) -> float:
-        failure = target.webhook.failure
-        if failure is None or self._system.state == "halted":
-            return 0
-        return self._until(failure.next_attempt_at)
-
-    def _pace(self) -> float:
-        rate = self._system.policy.max_requests_per_second
-        return self._last_sent_at + 1 / rate - time.monotonic() if rate else 0
-
-    def _until(self, moment: datetime | None) -> float:
-        return (moment - self._now).total_seconds() if moment else 0
-
-    @property
-    def _now(self) -> datetime:
-        """By the database's clock, which all nodes share. This node's wall clock has no say."""
-        return self._system.now + timedelta(seconds=time.monotonic() - self._loaded_at)
 
     @property
     def _context(self) -> Context:
