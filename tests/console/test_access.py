@@ -90,7 +90,7 @@ async def test_sign_in_refuses_with_a_reason_and_stays_on_this_server(api, visit
 
 async def test_revoking_the_key_or_signing_out_ends_the_session(api, visitor, operator):
     created = await operator.fill("/keys", {"name": "support", "read": "on"})
-    [key] = re.findall(r"ino_\w+", created.html)
+    [key] = re.findall(r"ino_\w+(?=</pre>)", created.html)
     reader = await visitor(key)
     assert "support in default" in (await reader.open("/")).text
     keys = await operator.open("/keys")

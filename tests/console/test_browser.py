@@ -8,7 +8,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 from standardwebhooks import Webhook
 
-from tests.console.visitor import MARKUP, halted_system
+from tests.console.visitor import MARKUP, halted_system, hang_up
 from tests.support.mail import text_of
 from tests.support.nodes import node_in_process
 from tests.support.proxy import Proxy
@@ -111,6 +111,8 @@ async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, rece
     await expect(page.get_by_role("progressbar")).to_have_attribute("value", "50")
     await expect(page.locator("#situation")).to_contain_text("30 events are waiting")
     gate.set()
+    # The heading alone would allow a few fresh events to be still on their way.
+    await expect(page.locator("#waiting")).to_have_text("0")
     await expect(heading(page, "Caught up")).to_be_visible()
     assert sorted(set(receiver.accepted("/new"))) == list(range(3, 63))
     Webhook(secret).verify(receiver.requests[-1].body, receiver.requests[-1].headers)
@@ -141,20 +143,22 @@ async def test_long_words_fit_on_a_phone(page, api, receiver):
     own = [f"/systems/{system.id}{rest}" for rest in ("", "/history", "/settings", "/new-webhook")]
     for path in ("/", "/events", f"/event?id={long[:128]}", "/catalogue", "/keys", *own):
         assert (await page.goto(api.url + path)).ok
+        if path.endswith("/new-webhook"):  # Its suggestions arrive after the page.
+            await expect(page.locator("#preview")).to_contain_text(long)
         assert await page.evaluate("document.documentElement.scrollWidth") == 360, path
 
 
 async def test_an_outage_is_announced_and_signs_nobody_out(page, session, database):
     async with (
         Proxy(database) as proxy,
-        node_in_process(session, proxy.url, role="api", database_timeout_seconds=3) as api,
+        node_in_process(session, proxy.url, role="api") as api,
     ):
         await page.goto(api.url)
         await sign_in(page, api.key)
         warning = page.get_by_text("This page cannot be refreshed")
         await expect(warning).to_be_hidden()
-        proxy.silence()
+        proxy.watch = hang_up
         await expect(warning).to_be_visible()
-        proxy.heal()
+        proxy.watch = None
         await expect(warning).to_be_hidden()
         await expect(heading(page, "Three steps")).to_be_visible()

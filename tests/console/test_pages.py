@@ -1,3 +1,4 @@
+import math
 import re
 import time
 
@@ -81,6 +82,7 @@ async def test_a_backlog_that_takes_long_to_count_is_shown_as_a_bound(
 ):
     await api.system(receiver.url, "user", start=False)
     await api.publish("user/a", "other/b", count=600)
+    monkeypatch.setattr(overview, "_COUNTING_SECONDS", math.inf)
     assert "Stopped 600 " in (await operator.open("/")).text
     monkeypatch.setattr(overview, "_COUNTING_SECONDS", -1)
     assert "Stopped up to 1,200 " in (await operator.open("/")).text

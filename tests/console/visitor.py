@@ -100,3 +100,9 @@ async def halted_system(api, receiver, topic="*", answer="Down for maintenance",
     await api.publish(count=3)
     await system.halted()
     return system
+
+
+def hang_up(link, _):
+    """As a proxy's `watch`, an outage that shows without a short timeout, which a busy machine
+    could also run into."""
+    link.cut()

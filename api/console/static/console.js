@@ -56,9 +56,12 @@ function removeAndPass(node) {
 
 async function refresh() {
   const signal = AbortSignal.timeout(20000);
-  const response = await fetch(location.href, { headers: BACKGROUND, signal });
-  // Signed out, or the system is gone: the server's own page explains it.
-  if (response.redirected || [403, 404].includes(response.status)) return location.reload();
+  const response = await fetch(location.href, { headers: BACKGROUND, signal, redirect: "manual" });
+  // Signed out, or the system is gone: the server's own page explains it. The redirect is not
+  // followed, because the sign-in page would set a token that might replace the one on show.
+  if (response.type === "opaqueredirect" || [403, 404].includes(response.status)) {
+    return location.reload();
+  }
   if (!response.ok) throw new Error(response.statusText);
   const page = parse(await response.text());
   for (const region of all("[data-live]")) {
@@ -131,8 +134,7 @@ async function copy(button) {
     copied = document.execCommand("copy");
   }
   button.textContent = copied ? "Copied" : "Press Ctrl+C";
-  await sleep(3000);
-  button.textContent = "Copy";
+  button.onblur = () => (button.textContent = "Copy");
 }
 
 document.addEventListener("click", ({ target }) => {
