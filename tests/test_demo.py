@@ -22,6 +22,14 @@ note = Story._note
 Story._note = lambda self, event, *rest: event.position == 40 or note(self, event, *rest)
 main()
 """
+# The real demo, but it never gets past the halt, so that no signal can come too late.
+ENDLESS = """
+import asyncio
+from inorder.cli.main import main
+from inorder.demo.story import Story
+Story._alert = lambda self: asyncio.Event().wait()
+main()
+"""
 
 
 class Demo:
@@ -87,7 +95,7 @@ async def test_it_fails_when_an_event_is_lost(demo):
 
 
 async def test_ctrl_c_in_the_middle_cleans_up(demo):
-    run = demo()
+    run = demo(command=[sys.executable, "-c", ENDLESS])
     await run.says("receiver goes down")
     assert await run.interrupt(signal.SIGINT) == 130
 

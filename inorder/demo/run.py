@@ -14,12 +14,13 @@ import uvloop
 from pydantic import SecretStr
 
 from api.keys import new_key
+from inorder.client.errors import INTERRUPTED
 from inorder.client.terminal import faint, say
 from inorder.data_dir import DataDir
 from inorder.demo.outside import HOST, running_mailbox, running_receiver
 from inorder.demo.provider import Provider
 from inorder.demo.stay import stay as stay_up
-from inorder.demo.story import Story
+from inorder.demo.story import PATIENCE_SECONDS, Story
 from inorder.embedded import EmbeddedPostgres
 from inorder.logs import configure_logging
 from inorder.node import Setup, running_node
@@ -27,7 +28,6 @@ from inorder.serve import listen, url_of
 from inorder.settings import Settings
 from systems.vault import Vault
 
-INTERRUPTED = 130
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _READING_SECONDS = 0.6
 
@@ -88,7 +88,12 @@ async def _perform(listener: socket.socket, folder: Path, database_url: str, sta
 def _setup(listener: socket.socket, folder: Path, database_url: str, smtp_url: str) -> Setup:
     # Not read from the environment, which may name a real database or mail server.
     settings = Settings.model_construct(
-        data_dir=folder, smtp_url=SecretStr(smtp_url), allow_networks=HOST, shutdown_seconds=1
+        data_dir=folder,
+        smtp_url=SecretStr(smtp_url),
+        allow_networks=HOST,
+        shutdown_seconds=1,
+        lease_seconds=PATIENCE_SECONDS,
+        database_timeout_seconds=PATIENCE_SECONDS,
     )
     url, vault = url_of(HOST, listener), Vault(secrets.token_hex(32))
     return Setup(settings, listener, url, database_url, new_key(), vault, alone=True)

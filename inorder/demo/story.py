@@ -12,10 +12,11 @@ from inorder.demo.provider import DemoFailed, Provider
 from streams.events import Event
 
 TOPIC = "person, user, organisation"
+# Also for requests and leases: a busy machine must not cause a repeat, which fails the check.
+PATIENCE_SECONDS = 60
 _SCHEDULE = [0.3, 0.6, 1.2]
 _BACKLOG = 200
 _LINES_A_SCENE = 6
-_PATIENCE_SECONDS = 60
 
 
 class Story:
@@ -43,7 +44,9 @@ class Story:
     async def _deliver(self) -> None:
         await self._scene("1. An identity provider publishes. The system `crm` gets each in order.")
         webhook = {"url": f"{self._receiver.url}/story", "topic": TOPIC}
-        self.system = await self._provider.add_system("crm", webhook, retry={"schedule": _SCHEDULE})
+        self.system = await self._provider.add_system(
+            "crm", webhook, retry={"schedule": _SCHEDULE}, timeoutSeconds=PATIENCE_SECONDS
+        )
         self._receiver.secret = self.system["webhooks"][0]["secret"]
         await self._provider.start(self.system["id"])
         self._published += await self._provider.publish(5)
@@ -59,9 +62,11 @@ class Story:
     async def _alert(self) -> None:
         await self._scene("3. Its owner gets one email. This is what the SMTP server received:")
         try:
-            show_email(await asyncio.wait_for(self._mailbox.messages.get(), _PATIENCE_SECONDS))
+            # Not `wait_for`, which drops a Ctrl-C that comes together with the email.
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                show_email(await self._mailbox.messages.get())
         except TimeoutError:
-            raise DemoFailed(f"No email came within {_PATIENCE_SECONDS} seconds.") from None
+            raise DemoFailed(f"No email came within {PATIENCE_SECONDS} seconds.") from None
 
     async def _pile_up(self) -> None:
         await self._scene(f"4. {_BACKLOG} more events are published. They wait in the log.")
@@ -109,11 +114,11 @@ class Story:
 
     async def _until(self, what: str, condition: Callable[[Any], bool]) -> Any:
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(PATIENCE_SECONDS):
                 while not condition(status := await self._status()):
                     await asyncio.sleep(0.05)
         except TimeoutError:
-            late = f"The system did not {what} within {_PATIENCE_SECONDS} seconds."
+            late = f"The system did not {what} within {PATIENCE_SECONDS} seconds."
             raise DemoFailed(late) from None
         return status
 
