@@ -10,7 +10,7 @@ import pytest
 from standardwebhooks import Webhook
 
 from tests.cli.commands import Command, logged
-from tests.support.nodes import INORDER, environment, free_port
+from tests.support.nodes import INORDER, environment
 from tests.support.waiting import until
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -40,7 +40,7 @@ def start(tmp_path):
 
 @pytest.mark.parametrize("words", RECEIVERS)
 async def test_a_receiver_verifies_and_drops_duplicates(api, session, start, words):
-    variables = {"WEBHOOK_SECRET": SECRET, "PORT": str(free_port())}
+    variables = {"WEBHOOK_SECRET": SECRET, "PORT": "0"}
     receiver = start(words, **variables)
     url = (await receiver.says(r"http://\S+"))[0]
     system = await api.system(url, webhook={"secret": SECRET}, retry={"schedule": [0.1] * 5})
@@ -52,8 +52,9 @@ async def test_a_receiver_verifies_and_drops_duplicates(api, session, start, wor
     # It restarts, and is sent everything again: in a batch, and with two signatures.
     receiver.close()
     receiver = start(words, **variables)
-    await receiver.says("listening")
+    url = (await receiver.says(r"http://\S+"))[0]
     await system.stop()
+    await api.patch(system.webhook_path(), {"url": url})
     await api.publish()
     await api.patch(system.path, {"batch": {}})
     await api.post(f"{system.webhook_path()}/rotate-secret")

@@ -5,7 +5,7 @@ import tracemalloc
 from datetime import UTC, datetime
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from inorder.client.drafts import check_file, draft_of, records_of
@@ -71,7 +71,9 @@ VALUES = st.recursive(
 )
 
 
-@settings(deadline=None, derandomize=True, database=None)
+@settings(
+    deadline=None, derandomize=True, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
 @given(st.lists(VALUES, max_size=4), st.booleans(), st.sampled_from([None, 1]), st.integers(1, 40))
 def test_records_are_found_wherever_the_chunks_end(values, array, indent, size):
     records = [json.dumps({"data": value}, indent=indent).encode() for value in values]
