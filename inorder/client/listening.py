@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ def listen(api: Api, server: Server, wanted: Subscription) -> None:
             note(f"The app can verify these requests with the secret {receiver.secret}")
         note(f"Listening for {wanted.topic} at {server.url} as {system['name']}. Ctrl-C stops it.")
         api.post(f"{path_of(system)}/start")
-        _watch(api, system, receiver.finished)
+        _watch(api, system, receiver)
     if receiver.out_of_order:
         raise Failed(f"{counted(receiver.out_of_order, 'request')} came out of order.")
 
@@ -69,7 +70,7 @@ def _temporary_system(api: Api, receiver: Receiver, wanted: Subscription) -> Ite
         # A closing terminal sends several signals, and none may cut the clean-up short.
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)
-        receiver.finished.set()
+        receiver.finished = True
         _remove(api, system)
 
 
@@ -89,10 +90,10 @@ def _add_webhook(api: Api, system: Json, url: str, wanted: Subscription) -> str:
         raise
 
 
-def _watch(api: Api, system: Json, finished: threading.Event) -> None:
+def _watch(api: Api, system: Json, receiver: Receiver) -> None:
     """Tells what the receiver cannot see for itself."""
     told = None
-    while not finished.wait(1):
+    while _still_receiving(receiver):
         try:
             news = _news(api, api.get(path_of(system)))
         except NotFound:
@@ -102,6 +103,15 @@ def _watch(api: Api, system: Json, finished: threading.Event) -> None:
         if news and news != told:
             note(bad(news))
         told = news
+
+
+def _still_receiving(receiver: Receiver) -> bool:
+    """Takes a second, unless the receiver finishes sooner."""
+    for _ in range(20):
+        time.sleep(0.05)
+        if receiver.finished:
+            return False
+    return True
 
 
 def _news(api: Api, system: Json) -> str | None:

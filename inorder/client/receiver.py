@@ -36,7 +36,8 @@ class Receiver:
     count: int | None
     as_json: bool
     secret: str = field(default="", repr=False)
-    finished: threading.Event = field(default_factory=threading.Event)
+    # Not an `Event`: Ctrl-C can leave its lock held, and the clean-up would then hang.
+    finished: bool = False
     accepted: int = 0
     out_of_order: int = 0
     _position: int = 0
@@ -44,7 +45,7 @@ class Receiver:
 
     def receive(self, headers: Message, body: bytes) -> tuple[int, bytes]:
         with self._turn:
-            if self.finished.is_set():
+            if self.finished:
                 return 503, b""
             if fault := signature_fault(self.secret, headers, body):
                 note(bad(f"Refused a request with 401: {fault}."))
@@ -56,7 +57,7 @@ class Receiver:
                 self._accept(headers, event)
             self._show(event, body, order, status, f"{remark}{_attempt(headers)}")
             if self.accepted == self.count:
-                self.finished.set()
+                self.finished = True
             return status, answer
 
     def _order(self, headers: Message, event: Event) -> Coloured:
@@ -96,7 +97,7 @@ class Receiver:
             note(f"#{event.position}", *verdicts)
             print_raw(body)
         except BrokenPipeError:
-            self.finished.set()
+            self.finished = True
 
 
 def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
