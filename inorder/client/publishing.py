@@ -3,7 +3,6 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
@@ -74,7 +73,10 @@ class _Publishing:
                 self._run = self._continued(skip)
             else:
                 self._warn_of_unfinished()
-            self._send(self._after_done(chain([first], records)), total)
+            rest = self._after_done(chain([first], records))
+            if upcoming := next(rest, None):
+                self._check_still_kept()
+                self._send(chain([upcoming], rest), total)
         else:
             note(f"There are no events in {self._source.name}.")
         self._run.finished = True
@@ -106,21 +108,26 @@ class _Publishing:
             run = replace(run, target=new.target, done=0, position=0, unsure_since=run.started_at)
         if skip is not None:
             run = replace(run, skip=skip, unsure_since=None)
-        self._check_still_kept(run)
         return replace(run, first=new.first, path=new.path, finished=False)
 
-    def _check_still_kept(self, run: Run) -> None:
+    def _check_still_kept(self) -> None:
         """An id is known to the server only until retention removes its event."""
+        run = self._run
         if run.unsure_since is None or time.time() - run.unsure_since < _SURELY_KEPT_SECONDS:
             return
+        doubt = f"Records after the first {run.done:,} may have been published, and"
         try:
-            with suppress(Forbidden):
-                self._api.get("events", after=run.position, limit=1)
+            self._api.get("events", after=run.position, limit=1)
         except Pruned:
             raise Conflict(
-                f"Records after the first {run.done:,} may have been published, and retention has "
-                "since removed the events that would show it. Add --skip N to say how many of "
-                "the file's records to pass over."
+                f"{doubt} retention has since removed the events that would show it. "
+                "Add --skip N to say how many of the file's records to pass over."
+            ) from None
+        except Forbidden:
+            raise Conflict(
+                f"{doubt} a key without the scope `read` cannot see whether retention has since "
+                f"removed them. If it has not, add --skip {run.done}, which publishes nothing "
+                "twice. If it has, --skip N says how many of the file's records to pass over."
             ) from None
 
     def _after_done(self, records: Iterator[_Read]) -> Iterator[_Read]:
@@ -145,7 +152,7 @@ class _Publishing:
                 self._upload_all(records)
         finally:
             if not self._tally.in_doubt:
-                run.unsure_since = None if self._tally.last_line else inherited
+                run.unsure_since = None if self._tally.published else inherited
             self._journal.save(run)
 
     def _upload_all(self, records: Iterator[_Read]) -> None:
@@ -161,7 +168,9 @@ class _Publishing:
 
     def _checkpoint(self, last: Outgoing) -> None:
         run = self._run
-        run.done, run.digest, run.unsure_since = last.number, last.digest, time.time()
+        run.done, run.digest = last.number, last.digest
+        if self._tally.published:  # Only a new event shows that no earlier run came further.
+            run.unsure_since = time.time()
         run.position = self._tally.last_position or run.position
         self._journal.save(run)
         self._show(run.done, counted(run.done, "event"))

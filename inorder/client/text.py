@@ -5,7 +5,7 @@ import json
 import os
 import select
 import stat
-import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -23,16 +23,17 @@ class Source:
     def __init__(self, descriptor: int, path: str, encoding: str | None) -> None:
         self._descriptor = descriptor
         self._encoding = encoding
-        self.name = "standard input" if path == STDIN else path
+        self.name = _name_of(path)
         status = os.fstat(descriptor)
         regular = stat.S_ISREG(status.st_mode)
         self._start = os.lseek(descriptor, 0, os.SEEK_CUR) if regular else 0
         self.size = status.st_size - self._start if regular else None
         self.path = os.path.realpath(path) if regular and path != STDIN else None
         self.bytes_read = 0
+        self._idle_at = 0.0
 
     def chunks(self, on_idle: Callable[[], None] = lambda: None) -> Iterator[bytes]:
-        """The text from its start, as UTF-8. `on_idle` is called before waiting on a quiet pipe."""
+        """The text from its start, as UTF-8. `on_idle` is called before waiting on a slow pipe."""
         if self.size is not None:
             os.lseek(self._descriptor, self._start, os.SEEK_SET)
         self.bytes_read = 0
@@ -76,8 +77,10 @@ class Source:
         return guess if guess != "utf-8" else self._encoding or guess, start
 
     def _read(self, on_idle: Callable[[], None]) -> bytes:
-        if not self._ready(_IDLE_SECONDS):
+        # Timed from the last call, not the last read, or a steady trickle would cause none.
+        if not self._ready(max(self._idle_at - time.monotonic(), 0)):
             on_idle()
+            self._idle_at = time.monotonic() + _IDLE_SECONDS
         data = b""
         try:
             while more := os.read(self._descriptor, _CHUNK_BYTES - len(data)):
@@ -110,10 +113,14 @@ def open_source(path: str, encoding: str | None) -> Iterator[Source]:
             f"--encoding {shown(encoding or '')} is not known. Try utf-8, cp1252 or shift_jis."
         ) from None
     try:
-        descriptor = os.dup(sys.stdin.fileno()) if path == STDIN else os.open(path, os.O_RDONLY)
+        descriptor = os.dup(0) if path == STDIN else os.open(path, os.O_RDONLY)
     except OSError as error:
-        raise Invalid(f"Cannot read {path}: {error.strerror}.") from None
+        raise Invalid(f"Cannot read {_name_of(path)}: {error.strerror}.") from None
     try:
         yield Source(descriptor, path, encoding)
     finally:
         os.close(descriptor)
+
+
+def _name_of(path: str) -> str:
+    return "standard input" if path == STDIN else path

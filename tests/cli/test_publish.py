@@ -3,6 +3,7 @@ import signal
 import sqlite3
 import subprocess
 from contextlib import closing
+from functools import partial
 
 import pytest
 
@@ -156,6 +157,31 @@ async def test_resume_stops_when_retention_has_removed_the_proof(
     assert await logged(api) == list(range(2000, 2500))
 
 
+async def test_resume_does_not_guess_when_the_key_cannot_look(
+    cli, api, sql, link, spawn, file, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("INORDER_API_KEY", (await api.new_key("publish")).key)
+    await interrupted(spawn, link, file, signal.SIGKILL)
+    await a_week_passes(sql, tmp_path)
+    assert "add --skip 1000" in (await cli("publish", "-f", file, "--resume", code=6)).err
+    assert link.posts == 2
+    await cli("publish", "-f", file, "--resume", "--skip", 1000)
+    assert await logged(api) == list(range(2500))
+
+
+async def test_a_resume_that_ends_among_the_doubtful_records_keeps_the_doubt(
+    cli, api, sql, link, spawn, file, tmp_path
+):
+    await interrupted(spawn, link, file, signal.SIGKILL)
+    await a_week_passes(sql, tmp_path)
+    file.write_text(lines(range(1500)))
+    assert (await cli("publish", "-f", file, "--resume", "--json")).json["duplicates"] == 500
+    await sql.execute("UPDATE inorder.tenants SET pruned = 2000")
+    await cli("publish", "-f", file, "--resume")  # With nothing to send, nothing is at risk.
+    file.write_text(lines(range(2500)))
+    assert "first 1,500" in (await cli("publish", "-f", file, "--resume", code=6)).err
+
+
 async def test_a_lost_answer_is_asked_for_again(cli, api, link, file):
     file.write_text(lines(range(1200)))
     link.lose, link.hang = 1, False
@@ -201,3 +227,15 @@ async def test_a_pipe_is_published_as_it_comes_and_can_be_resumed(cli, api, spaw
     command.popen.stdin.close()
     assert await command.ends() == 0
     assert await logged(api) == list(range(5))
+
+
+async def test_a_pipe_that_never_pauses_is_published_as_it_comes(cli, api, spawn):
+    command = spawn("publish", "--file", "-", stdin=subprocess.PIPE, bufsize=0)
+
+    async def trickled_in(number):
+        command.popen.stdin.write(b"\n")  # It fills no batch, and leaves no long gap.
+        return number in await logged(api)
+
+    for number in (1, 2):
+        command.popen.stdin.write(lines([number]).encode())
+        await until(partial(trickled_in, number))
