@@ -4,14 +4,16 @@ from typing import Annotated
 
 import typer
 
-from inorder.cli.options import Api, AsJson, Yes, confirm, remote
+from inorder.cli.options import Api, AsJson, Yes, confirm, number_or_none, remote
 from streams.errors import Invalid
 
 keys = typer.Typer()
 tenants = typer.Typer()
 
 TenantId = Annotated[str, typer.Argument(metavar="ID", help="Such as acme.")]
-Days = Annotated[int | None, typer.Option(metavar="DAYS", help="How long its events are kept.")]
+Days = Annotated[
+    str, typer.Option(metavar="DAYS|none", help="How long its events are kept; none is for ever.")
+]
 
 
 @keys.command("list")
@@ -80,31 +82,25 @@ def list_tenants(api: Api, as_json: AsJson = False) -> None:
 @tenants.command("create")
 @remote
 def create_tenant(
-    api: Api, id: TenantId, retention_days: Days = None, as_json: AsJson = False
+    api: Api, id: TenantId, retention_days: Days = "none", as_json: AsJson = False
 ) -> None:
     """Create a tenant."""
     from inorder.client import views
 
-    tenant = api.post("tenants", {"id": id, "retentionDays": retention_days})
+    tenant = api.post("tenants", {"id": id, **_retention(retention_days)})
     views.report(tenant, as_json, f"Created {id}. Act on it with --tenant {id}.")
 
 
 @tenants.command("update")
 @remote
-def update_tenant(
-    api: Api,
-    id: TenantId,
-    retention_days: Days = None,
-    keep_for_ever: Annotated[
-        bool, typer.Option("--keep-for-ever", help="Never remove its events.")
-    ] = False,
-    as_json: AsJson = False,
-) -> None:
+def update_tenant(api: Api, id: TenantId, retention_days: Days, as_json: AsJson = False) -> None:
     """Change how long a tenant's events are kept."""
     from inorder.client import views
     from inorder.client.api import segment
 
-    if keep_for_ever == (retention_days is not None):
-        raise Invalid("Give either --retention-days or --keep-for-ever.")
-    tenant = api.patch(f"tenants/{segment(id)}", {"retentionDays": retention_days})
+    tenant = api.patch(f"tenants/{segment(id)}", _retention(retention_days))
     views.report(tenant, as_json, f"Retention of {id}: {views.retention(tenant)}.")
+
+
+def _retention(days: str) -> dict[str, float | None]:
+    return {"retentionDays": number_or_none(days, "--retention-days")}

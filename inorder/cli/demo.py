@@ -16,7 +16,7 @@ def demo(
         int, typer.Option(min=0, max=65535, help="For the console.", show_default="a free one")
     ] = 0,
 ) -> None:
-    """Watch a system deliver, halt, email its owner and catch up.
+    """Watch a system deliver, halt and catch up.
 
     It runs on a temporary database, reads no settings and leaves nothing behind.
     """

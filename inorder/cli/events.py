@@ -13,8 +13,10 @@ from inorder.cli.options import (
     SecretEnv,
     StartFrom,
     Timezone,
+    countable,
     from_environment,
-    pairs,
+    mapping,
+    not_empty,
     remote,
 )
 from streams.errors import Invalid
@@ -22,7 +24,9 @@ from streams.errors import Invalid
 commands = typer.Typer()
 
 Topic = Annotated[str, typer.Argument(metavar="TOPIC", help="Such as user, or 'user/mfa.*'.")]
-Count = Annotated[int | None, typer.Option(min=1, metavar="N", help="Exit after N events.")]
+Count = Annotated[
+    int | None, typer.Option(min=1, metavar="N", callback=countable, help="Exit after N events.")
+]
 
 
 @commands.command()
@@ -54,7 +58,10 @@ def publish(
         bool, typer.Option("--resume", help="Go on where this file's last run stopped.")
     ] = False,
     skip: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="Pass over the file's first N records.")
+        int | None,
+        typer.Option(
+            min=0, metavar="N", callback=countable, help="Pass over the file's first N records."
+        ),
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check the file.")] = False,
     encoding: Encoding = None,
@@ -75,7 +82,7 @@ def publish(
     from inorder.client.times import Times
 
     times = Times.of(timezone, date_order)
-    attributes = dict(pairs(attribute, "--attribute")) or None
+    attributes = mapping(attribute, "--attribute") or None
     event = given(stream=stream, type=type, id=id, key=key, attributes=attributes)
     if timestamp is not None:
         event["timestamp"] = times.read(timestamp, "--timestamp")
@@ -107,7 +114,15 @@ def tail(
     api: Api,
     topic: Topic = "*",
     last: Annotated[
-        int, typer.Option("--last", "-n", min=0, metavar="N", help="Begin with the last N events.")
+        int,
+        typer.Option(
+            "--last",
+            "-n",
+            min=0,
+            metavar="N",
+            callback=countable,
+            help="Begin with the last N events.",
+        ),
     ] = 10,
     start: Annotated[
         str | None,
@@ -132,7 +147,7 @@ def tail(
     from inorder.client.terminal import print_raw
     from inorder.client.views import show_event
 
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt, BrokenPipeError):
         for event in islice(tail(api, topic, start, last, follow=follow), count):
             if as_json or jsonl:
                 json = msgspec.json.encode(event)
@@ -147,7 +162,12 @@ def listen(
     api: Api,
     topic: Topic = "*",
     forward: Annotated[
-        str | None, typer.Option(metavar="URL", help="Pass each request on, and its answer back.")
+        str | None,
+        typer.Option(
+            metavar="URL|PORT",
+            callback=not_empty,
+            help="Pass each request on, and its answer back.",
+        ),
     ] = None,
     status: Annotated[
         int | None, typer.Option(min=200, max=599, metavar="CODE", help="Answer this, such as 503.")
@@ -179,16 +199,13 @@ def listen(
     It registers a temporary system, prints each delivery, checks its signature and its order,
     and removes the system on exit.
     """
-    from inorder.client.endpoint import split_url
     from inorder.client.listening import Subscription, listen
-    from inorder.client.receiver import Receiver, Server
+    from inorder.client.receiver import Receiver, Server, app_url
     from inorder.client.times import Times
 
     if times and not status:
         raise Invalid("--times goes with --status.")
-    if forward and "://" not in forward:
-        forward = f"http://{forward}"
-    app = split_url(forward, "--forward") if forward else None
+    app = app_url(forward) if forward else None
     point = Times.of(timezone, date_order).point(start, "--from")
     wanted = Subscription(topic, point, owner_email, from_environment(secret_env), public_url)
     listen(api, Server(host, port, Receiver(app, status, times, count, as_json)), wanted)

@@ -2,7 +2,9 @@
 
 import inspect
 import os
+import re
 import signal
+import sys
 from collections.abc import Callable
 from functools import update_wrapper
 from itertools import islice
@@ -24,7 +26,6 @@ def connect(url: str | None, tenant: str | None) -> Api:
     from inorder.client import api
     from inorder.client.endpoint import find_endpoint
 
-    url, tenant = url or os.environ.get("INORDER_URL"), tenant or os.environ.get("INORDER_TENANT")
     return api.Api(find_endpoint(url, tenant))
 
 
@@ -45,16 +46,38 @@ def _plain(name: str) -> bool:
     return all(character.isalnum() or character in "._-" for character in name)
 
 
+def not_empty(text: str | None) -> str | None:
+    """A script's unset variable must not quietly select the default."""
+    if text is not None and not text.strip():
+        raise typer.BadParameter("It is empty. Check the variable that should hold it.")
+    return text
+
+
+def countable(number: int | None) -> int | None:
+    """Any number beyond a machine word means the same: all there is."""
+    return number and min(number, sys.maxsize)
+
+
 Server = Annotated[
     str | None,
-    typer.Option(metavar="URL", help="The server. Default: INORDER_URL, or the local one."),
+    typer.Option(
+        metavar="URL",
+        callback=not_empty,
+        help="The server. Default: INORDER_URL, or the local one.",
+    ),
 ]
 Tenant = Annotated[
-    str | None, typer.Option(metavar="ID", help="The tenant to act on. Default: INORDER_TENANT.")
+    str | None,
+    typer.Option(
+        metavar="ID", callback=not_empty, help="The tenant to act on. Default: INORDER_TENANT."
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
-Limit = Annotated[int, typer.Option("--limit", "-n", min=1, metavar="N", help="The most to show.")]
+Limit = Annotated[
+    int,
+    typer.Option("--limit", "-n", min=1, metavar="N", callback=countable, help="The most to show."),
+]
 System = Annotated[
     str, typer.Argument(metavar="SYSTEM", help="Its name or id.", autocompletion=_system_names)
 ]
@@ -105,6 +128,22 @@ def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
     if not all("=" in text for text in texts or []):
         raise Invalid(f"{flag} needs a name, `=` and a value.")
     return [(name, value) for name, _, value in (text.partition("=") for text in texts or [])]
+
+
+def mapping(texts: list[str] | None, flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in pairs(texts, flag):
+        if found.setdefault(name, value) != value:
+            raise Invalid(f"{flag} gives {shown(name)} two values. Keep one.")
+    return found
+
+
+def number_or_none(text: str, flag: str) -> float | None:
+    if (text := text.strip().lower()) in ("none", "never"):
+        return None
+    if not re.fullmatch(r"\d{1,15}|\d{0,15}\.\d+", text):
+        raise Invalid(f"{flag} takes a number that is not negative, or `none`.")
+    return float(text) if "." in text else int(text)
 
 
 def from_environment(name: str | None) -> str | None:

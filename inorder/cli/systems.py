@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from inorder.cli import recovery
-from inorder.cli.options import Api, AsJson, System, Yes, confirm, remote
+from inorder.cli.options import Api, AsJson, System, Yes, confirm, number_or_none, remote
 from streams.errors import Invalid
 
 commands = typer.Typer()
@@ -205,7 +205,11 @@ def _policy(
 
     policy = given(timeoutSeconds=timeout, onFailure=on_failure)
     if retry is not None or retry_on:
-        waits = None if retry is None else [_number(each, "--retry") for each in retry.split(",")]
+        waits = (
+            None
+            if retry is None
+            else [number_or_none(each, "--retry") for each in retry.split(",")]
+        )
         policy["retry"] = given(schedule=[] if waits == [None] else waits, on=retry_on)
     for name, flag, text in (
         ("haltAfter", "--halt-after", halt_after),
@@ -214,17 +218,7 @@ def _policy(
         ("batch", "--batch", batch),
     ):
         if text is not None:
-            policy[name] = _number(text, flag)
+            policy[name] = number_or_none(text, flag)
     if policy.get("batch") is not None:
         policy["batch"] = {"maxEvents": policy["batch"]}
     return policy
-
-
-def _number(text: str, flag: str) -> float | None:
-    import re
-
-    if (text := text.strip().lower()) in ("none", "never"):
-        return None
-    if not re.fullmatch(r"\d{1,15}|\d{0,15}\.\d+", text):
-        raise Invalid(f"{flag} takes a number that is not negative, or `none`.")
-    return float(text) if "." in text else int(text)

@@ -15,6 +15,7 @@ from inorder.cli.options import (
     Yes,
     confirm,
     from_environment,
+    mapping,
     pairs,
     remote,
 )
@@ -197,10 +198,11 @@ def _details(
     values: dict[str, list[str]] = {}
     for name, value in pairs(match, "--match"):
         values.setdefault(name, []).append(value)
+    headers = mapping(header_env, "--header-env")
     details = {
         "match": values,
         "secret": from_environment(secret_env),
-        "headers": {h: from_environment(name) for h, name in pairs(header_env, "--header-env")},
+        "headers": {header: from_environment(name) for header, name in headers.items()},
         "basicAuth": password_env
         and {"username": username, "password": from_environment(password_env)},
     }

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from datetime import date, time
 from pathlib import PurePath
@@ -42,6 +43,10 @@ _Loader.yaml_implicit_resolvers = {
     first: [each for each in resolvers if each[0].endswith((":null", ":merge"))]
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
+_Loader.yaml_constructors = yaml.SafeLoader.yaml_constructors | {
+    f"tag:yaml.org,2002:{tag}": _Loader.construct_yaml_str
+    for tag in ("bool", "int", "float", "timestamp")
+}
 
 
 def format_of(name: str) -> str | None:
@@ -73,13 +78,24 @@ def write_document(document: dict[str, Any], format: str) -> str:
 def _parse(text: str, format: str) -> Any:
     if format == "toml":
         return tomllib.loads(text)
-    return json.loads(text) if format == "json" else yaml.load(text, _Loader)
+    if format == "json":
+        return json.loads(text, object_pairs_hook=_unique)
+    return yaml.load(text, _Loader)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The last of two lists would win, and `--prune` would delete what the first one holds."""
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {shown(key)} is given twice")
+    return dict(pairs)
 
 
 def _cause(error: Exception) -> str:
     """Without YAML's excerpt of the line, which may hold a secret."""
     if isinstance(error, yaml.MarkedYAMLError) and (mark := error.problem_mark):
-        return f"{error.problem} (at line {mark.line + 1}, column {mark.column + 1})"
+        problem = ", ".join(filter(None, (error.context, error.problem)))
+        return f"{problem} (at line {mark.line + 1}, column {mark.column + 1})"
     return str(error).partition("\n")[0]
 
 

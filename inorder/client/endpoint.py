@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, urlsplit
@@ -17,9 +18,14 @@ class Endpoint:
     url: str
     key: str = field(repr=False)
     tenant: str | None = None
+    # The next command will not find this URL by itself.
+    by_flag: bool = False
 
 
-def find_endpoint(url: str | None, tenant: str | None) -> Endpoint:
+def find_endpoint(server: str | None, tenant: str | None) -> Endpoint:
+    """The arguments are the flags, which beat the variables."""
+    url = server or os.environ.get("INORDER_URL")
+    tenant = tenant or os.environ.get("INORDER_TENANT")
     data = find_data_dir()
     local_url = _read(data, URL)
     url = (url or local_url or DEFAULT_URL).strip().rstrip("/")
@@ -30,25 +36,28 @@ def find_endpoint(url: str | None, tenant: str | None) -> Endpoint:
     if not key and url == local_url:
         key = _read(data, API_KEY) or ""
     if not key:
-        raise Unauthorized(
-            f"There is no API key for {url}. Set INORDER_API_KEY, or work in the folder in "
-            "which `make run` or `inorder serve` runs."
+        other = (
+            f"use {local_url}, the only URL that the data folder's key is sent to"
+            if local_url and local_url != url
+            else "work in the folder in which `inorder serve` runs, or set INORDER_DATA_DIR"
         )
+        raise Unauthorized(f"There is no API key for {url}. Set INORDER_API_KEY, or {other}.")
     if not re.fullmatch(r"[ -~]+", key):
         raise Invalid("INORDER_API_KEY holds a character that no key has. Copy it again.")
     if tenant and not re.fullmatch(r"[!-~]+", tenant):
         raise Invalid(f"{shown(tenant)} is not a tenant's id. `inorder tenants list` shows them.")
-    return Endpoint(url, key, tenant or None)
+    return Endpoint(url, key, tenant or None, by_flag=bool(server))
 
 
 def find_data_dir() -> DataDir | None:
     if named := os.environ.get("INORDER_DATA_DIR"):
         return DataDir(Path(named))
-    for folder in (Path.cwd(), *Path.cwd().parents):
-        path = folder / DEFAULT_DATA_DIR
-        # Another user's folder, in /tmp say, must not decide where our key is sent.
-        if os.path.isdir(path) and path.stat().st_uid == os.geteuid():
-            return DataDir(path)
+    with suppress(FileNotFoundError):  # The working folder may have been removed.
+        for folder in (Path.cwd(), *Path.cwd().parents):
+            path = folder / DEFAULT_DATA_DIR
+            # Another user's folder, in /tmp say, must not decide where our key is sent.
+            if os.path.isdir(path) and path.stat().st_uid == os.geteuid():
+                return DataDir(path)
     return None
 
 

@@ -51,6 +51,8 @@ def listen(api: Api, server: Server, wanted: Subscription) -> None:
         note(f"Listening for {wanted.topic} at {server.url} as {system['name']}. Ctrl-C stops it.")
         api.post(f"{path_of(system)}/start")
         _watch(api, system, receiver)
+    if receiver.failure:
+        raise receiver.failure
     if receiver.out_of_order:
         raise Failed(f"{counted(receiver.out_of_order, 'request')} came out of order.")
 

@@ -124,7 +124,9 @@ def _system(entry: SystemEntry, times: Times) -> WantedSystem:
 
 
 def _webhook(entry: WebhookEntry, times: Times) -> WantedWebhook:
-    url, credentials = check_url(_expanded(entry.url, "url") or "", _ANYWHERE)
+    if (text := _expanded(entry.url, "url")) is None:
+        raise invalid("url", "has a variable that is not set. A `?` works only for secrets.")
+    url, credentials = check_url(text, _ANYWHERE)
     if credentials:
         raise invalid("url", "holds a password. Use `basicAuth`, with the password in a variable.")
     fields = {

@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import re
 import socket
 import threading
 import time
@@ -15,6 +16,8 @@ from urllib.parse import SplitResult
 import msgspec
 
 from inorder.client.api import cause, connection_to
+from inorder.client.endpoint import split_url
+from inorder.client.errors import Failed
 from inorder.client.terminal import Coloured, bad, doubtful, good, note, print_raw
 from inorder.client.views import show_event
 from streams.errors import StartupError
@@ -38,6 +41,8 @@ class Receiver:
     secret: str = field(default="", repr=False)
     # Not an `Event`: Ctrl-C can leave its lock held, and the clean-up would then hang.
     finished: bool = False
+    # Why it could not print, for the main thread to raise.
+    failure: Failed | None = None
     accepted: int = 0
     out_of_order: int = 0
     _position: int = 0
@@ -98,6 +103,8 @@ class Receiver:
             print_raw(body)
         except BrokenPipeError:
             self.finished = True
+        except Failed as error:
+            self.failure, self.finished = error, True
 
 
 def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
@@ -117,6 +124,12 @@ def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
 def _attempt(headers: Message) -> str:
     attempt = headers.get("inorder-attempt", "1")
     return "" if attempt == "1" else f", attempt {attempt}"
+
+
+def app_url(text: str) -> SplitResult:
+    """A port alone is on this machine. The resolver would read `3000` as the address 0.0.11.184."""
+    text = re.sub(r"^:?(?=\d+(/|$))", "localhost:", text)
+    return split_url(text if "://" in text else f"http://{text}", "--forward")
 
 
 def _forward(url: SplitResult, headers: Message, body: bytes) -> tuple[int, bytes]:

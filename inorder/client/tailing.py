@@ -47,12 +47,14 @@ class _Log:
     def after(self, position: int | None, *, follow: bool) -> Iterator[Event]:
         """None is before the oldest event that is kept."""
         page = self._page(position)
+        yield from page.data
+        if not follow:
+            # To the end as it is now, since under steady traffic there is always more.
+            yield from self._between(page.next, self._head(page.next))
+            return
         while True:
+            page = self._patiently(page.next)
             yield from page.data
-            if not follow and page.next == position:
-                return
-            position = page.next
-            page = self._patiently(position) if follow else self._page(position)
 
     def last(self, count: int) -> tuple[list[Event], int]:
         """The latest events that match, and the position to go on from."""

@@ -9,6 +9,8 @@ from typing import NamedTuple, TextIO
 
 import typer
 
+from inorder.client.errors import Failed
+
 # Control codes, what reorders or breaks a line, and what cannot be encoded.
 _STEERING = "\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 _UNPRINTABLE = re.compile(f"[\x00-\x1f{_STEERING}\ud800-\udfff]")
@@ -132,10 +134,25 @@ def _write(stream: TextIO, cells: Iterable[Coloured], gap: str) -> None:
     paint = stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
     texts = [typer.style(text, fg=colour) if paint and colour else text for text, colour in cells]
     line = gap.join(texts).encode(stream.encoding, "backslashreplace").decode(stream.encoding)
-    stream.write(line + "\n")
-    stream.flush()
+    with _writing(stream):
+        stream.write(line + "\n")
 
 
 def _write_bytes(line: bytes) -> None:
-    sys.stdout.buffer.write(line + b"\n")
-    sys.stdout.buffer.flush()
+    with _writing(sys.stdout):
+        sys.stdout.buffer.write(line + b"\n")
+
+
+@contextmanager
+def _writing(stream: TextIO) -> Iterator[None]:
+    try:
+        yield
+        stream.flush()
+    except OSError as error:
+        if stream is not sys.stdout:
+            raise
+        # Or Python would try what is in the buffer again on exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise Failed(f"Cannot write to standard output: {error.strerror}.") from None

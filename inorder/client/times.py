@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from zoneinfo import ZoneInfo
 
-from streams.errors import Invalid, shown
+from streams.errors import Invalid, invalid, shown
 from streams.times import parse_time
 
 _DAY_OR_MONTH_FIRST = re.compile(r"\s*(\d\d?)[./-](\d\d?)[./-](\d{4})\b,?(.*)", re.ASCII)
@@ -40,7 +40,12 @@ class Times:
 
     def point(self, text: str, field: str) -> str:
         """A word such as `beginning`, a position or a time."""
-        return text if text.strip().isalpha() or text.strip().isdigit() else self.read(text, field)
+        word = text.strip().lower()
+        if word in ("beginning", "end", "now") or word.isdigit():
+            return word
+        if word.isalpha() or not word:
+            raise invalid(field, "must be `beginning`, `end`, `now`, a position or a time.")
+        return self.read(text, field)
 
 
 def _zone(name: str) -> tzinfo:

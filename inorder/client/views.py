@@ -63,9 +63,10 @@ def outcome(attempt: Json) -> Coloured:
 
 
 def command(api: Api, *words: str) -> str:
-    """A command that can be pasted, for the tenant in use."""
+    """A command that can be pasted, for the server and tenant in use."""
     tenant = ["--tenant", api.endpoint.tenant] if api.endpoint.tenant else []
-    return shlex.join(["inorder", *words, *tenant])
+    server = ["--server", api.endpoint.url] if api.endpoint.by_flag else []
+    return shlex.join(["inorder", *words, *tenant, *server])
 
 
 def how_to_start(api: Api, system: Json) -> list[str]:

@@ -83,10 +83,14 @@ class Link:
         # Whether the connection then hangs, or is cut.
         self.hang = True
         self.lost = False
+        # Awaited ahead of each request.
+        self.before = None
 
     async def handle(self, request):
         headers = {"Authorization": request.headers["Authorization"]}
         body = await request.read()
+        if self.before:
+            await self.before()
         reply = await self._api.send(request.method, request.raw_path, data=body, headers=headers)
         self.posts += request.method == "POST"
         if self.posts == self.lose and not self.lost:

@@ -2,8 +2,10 @@ import json
 import signal
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from standardwebhooks import Webhook
 
+from inorder.client.receiver import app_url
 from tests.support.nodes import free_port
 from tests.support.waiting import until
 
@@ -37,6 +39,18 @@ async def test_forwarding_keeps_body_and_signature_and_returns_the_answer(
         Webhook(secret).verify(delivery.body, delivery.headers)
         assert EXACT in delivery.body
     assert command.out.encode().splitlines() == [each.body for each in receiver.requests]
+
+
+@pytest.mark.parametrize(
+    ("text", "url"),
+    [
+        ("3000", "http://localhost:3000"),
+        (":3000/hooks", "http://localhost:3000/hooks"),
+        ("127.0.0.1:3000", "http://127.0.0.1:3000"),
+    ],
+)
+def test_short_ways_to_name_the_app(text, url):
+    assert app_url(text).geturl() == url
 
 
 async def test_failing_on_purpose_and_an_app_that_is_down(cli, api, spawn):

@@ -118,6 +118,8 @@ async def test_webhooks(cli, api, receiver, monkeypatch):
     Webhook(rotated.json["secret"]).verify(receiver.requests[1].body, receiver.requests[1].headers)
     mistake = await cli("webhooks", "create", "crm", "x", "--secret-env", "whsec_oops", code=2)
     assert "whsec_oops" not in mistake.err
+    twice = ["--header-env", "X-Token=TOKEN", "--header-env", "X-Token=SECRET"]
+    assert "two values" in (await cli("webhooks", "update", "crm", first["id"], *twice, code=2)).err
     await cli("webhooks", "delete", "crm", first["id"], "-y")
     assert [each["id"] for each in await system.listed("webhooks")] == [second["id"]]
 
@@ -125,7 +127,7 @@ async def test_webhooks(cli, api, receiver, monkeypatch):
 async def test_tenants_and_keys(cli, api, monkeypatch):
     await cli("tenants", "create", "acme", "--retention-days", 30)
     assert "30 days" in (await cli("tenants", "list")).out
-    await cli("tenants", "update", "acme", "--keep-for-ever")
+    await cli("tenants", "update", "acme", "--retention-days", "none")
     assert (await api.get("/api/tenants/acme"))["retentionDays"] is None
 
     key = (

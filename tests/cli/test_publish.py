@@ -62,6 +62,7 @@ async def test_bad_arguments_publish_nothing(cli, api):
         (["s", "t", '1, "id": "smuggled"'], "not valid JSON"),
         (["s", "t\udcff", "1"], "UTF-8"),
         (["s", "t"], "DATA"),
+        (["s", "t", "1", "--attribute", "a=1", "--attribute", "a=2"], "'a' two values"),
         (["s", "t", "1", "--resume"], "--file"),
         (["s", "--file", "x"], "its own stream"),
         (["--file", "missing.json"], "Cannot read missing.json"),

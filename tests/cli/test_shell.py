@@ -1,18 +1,21 @@
 """What all commands share: finding the server, exit codes, and the terminal."""
 
+import os
 import re
 import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import pytest
 import typer.main
 from aiohttp import web
 
 from inorder.cli.main import app
 from inorder.data_dir import API_KEY, URL, DataDir
-from tests.cli.commands import Terminal
-from tests.support.nodes import free_port
+from tests.cli.commands import Terminal, lines
+from tests.support import commands
+from tests.support.nodes import INORDER, free_port
 from tests.support.waiting import until
 
 HOSTILE = "[red]a\x1b]0;title\x07\x9b2J\r\nb\u202e"
@@ -31,7 +34,7 @@ async def test_the_local_key_is_found_and_goes_to_its_own_server_only(
     await run("systems", "list", "--server", api.url + "/")
 
     monkeypatch.setenv("INORDER_URL", receiver.url)
-    await run("systems", "list", code=4)
+    assert f"use {api.url}" in (await run("systems", "list", code=4)).err
     assert receiver.requests == []
 
     monkeypatch.delenv("INORDER_URL")
@@ -52,6 +55,58 @@ async def test_servers_and_settings_that_are_wrong(cli, receiver, monkeypatch):
     await cli("systems", "list", code=4)
     monkeypatch.setenv("INORDER_API_KEY", "hunter2\nmore")
     assert "hunter2" not in (await cli("systems", "list", code=2)).err
+
+
+async def test_an_empty_flag_does_not_select_the_default(cli, api):
+    await api.system()
+    for words in (
+        ["systems", "delete", "crm", "--yes", "--tenant", ""],
+        ["--tenant", "", "systems", "delete", "crm", "--yes"],
+        ["systems", "delete", "crm", "--yes", "--server", ""],
+        ["listen", "--forward", ""],
+    ):
+        assert "It is empty" in (await cli(*words, code=2)).err
+    assert len(await api.listed("/api/systems")) == 1
+
+
+async def test_a_command_to_paste_names_the_server_that_a_flag_named(cli, api):
+    assert "--server" not in (await cli("systems", "list")).err
+    assert f"--server {api.url}" in (await cli("systems", "list", "--server", api.url)).err
+
+
+async def test_a_huge_count_means_all(cli, api, home):
+    await api.system()
+    await api.publish()
+    (home / "a.jsonl").write_text(lines([1]))
+    huge = 10**30
+    assert "created" in (await cli("systems", "history", "crm", "-n", huge)).out
+    assert "#1" in (await cli("tail", "--no-follow", "-n", huge, "--count", huge)).out
+    assert (await cli("publish", "-f", "a.jsonl", "--skip", huge, "--json")).json["skipped"] == 1
+
+
+async def test_a_working_folder_that_is_gone(cli, home):
+    home.rmdir()
+    await cli("systems", "list")
+
+
+async def test_a_closed_input(cli):
+    done = await commands.run("sh", "-c", '"$@" <&-', "sh", *INORDER, "publish", "--file", "-")
+    assert done.returncode == 2 and "Cannot read standard input" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["tail", "listen"])
+async def test_output_that_cannot_be_written(cli, api, spawn, monkeypatch, name):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    await api.publish()
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing) as nobody_reads, open(os.devnull) as read_only:
+        left = spawn(name, "--from", "beginning", stdout=nobody_reads)
+        refused = spawn(name, "--from", "beginning", stdout=read_only)
+    assert (await left.ends(), await refused.ends()) == (0, 1)
+    assert "inorder: Cannot write to standard output" in refused.err
+    assert "Error" not in left.err + refused.err
+    assert await api.listed("/api/systems") == []
 
 
 async def test_users_text_cannot_steer_the_terminal(cli, api, receiver):

@@ -1,5 +1,7 @@
 import json
 
+from tests.cli.commands import link_to
+
 
 async def positions(cli, *words):
     result = await cli("tail", "--no-follow", "--jsonl", *words)
@@ -29,3 +31,10 @@ async def test_json_keeps_the_bytes_and_jsonl_keeps_the_lines(cli, api):
     assert data in (await cli("tail", "--no-follow", "--json")).out
     assert '{"b":1.10,"a":"\u009b é"}}\n' in (await cli("tail", "--no-follow", "--jsonl")).out
     assert '{"b": 1.10, "a": "\\u009b é"}\n' in (await cli("tail", "--no-follow")).out
+
+
+async def test_no_follow_ends_under_steady_traffic(cli, api):
+    async with link_to(api) as link:
+        link.before = api.publish
+        found = await positions(cli, "--from", "beginning", "--server", link.url)
+    assert found and found == list(range(1, len(found) + 1))
