@@ -58,7 +58,10 @@ async def _run(
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         if embedded:
             services.health.repeat("embedded", lambda: _revive(embedded), lambda: asyncio.sleep(1))
-        _announce(setup, data, show_key)
+        if setup.settings.role != "worker":
+            _announce(setup, data, show_key)
+        # Last, because scripts wait for this line.
+        log.info("Listening on %s as role %s", setup.url, setup.settings.role)
         # What start-up made lives for ever, so the collector need not look at it again.
         gc.freeze()
         gc.set_threshold(20_000, 20, 20)
@@ -67,11 +70,7 @@ async def _run(
 
 
 def _announce(setup: Setup, data: DataDir, show_key: bool) -> None:
-    settings = setup.settings
-    log.info("Listening on %s as role %s", setup.url, settings.role)
-    if settings.role == "worker":
-        return
-    first_start = False
+    settings, first_start = setup.settings, False
     if data.path.is_dir():
         with usable(data):
             first_start = settings.api_key is None and data.read(URL) is None
