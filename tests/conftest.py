@@ -1,6 +1,7 @@
 import asyncio
 import logging
 import os
+import signal
 from contextlib import AsyncExitStack
 
 import aiohttp
@@ -16,6 +17,9 @@ from tests.support.receiver import Receiver
 for name in list(os.environ):
     if name.startswith("INORDER_") and not name.startswith("INORDER_TEST_"):
         del os.environ[name]
+# A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)
