@@ -93,6 +93,11 @@ async def read_form(request: web.Request) -> Form:
     return Form(values)
 
 
+def one_line(text: str) -> str:
+    """A stored text as a browser sends it back from a one-line field, so that it is no edit."""
+    return text.replace("\r", "").replace("\n", "")
+
+
 def changed(given: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
     """Only what was edited is sent on, so that the history names just that."""
     return {name: value for name, value in given.items() if before.get(name) != value}

@@ -10,6 +10,7 @@ from aiohttp import web
 from api.calls import Access, Call, Services
 from api.console.cookies import NOTICE, SESSION, Session, check_csrf
 from api.console.forms import Form, read_form
+from api.console.queries import PAGE_SIZE
 from api.console.queries.admin import some_tenants
 from api.console.rendering import error_page, redirect, render
 from streams.decoding import check_text, convert
@@ -22,7 +23,6 @@ Page = Callable[..., Awaitable[web.Response]]
 
 SERVICES = web.AppKey("services", Services)
 ROUTES = web.RouteTableDef()
-PAGE_SIZE = 25
 # Sent by the script when it refreshes a page, or fetches a part of one.
 _BACKGROUND = "X-Inorder-Background"
 
@@ -102,14 +102,14 @@ async def _serve(request: web.Request, function: Page) -> web.Response:
     services, visit = request.app[SERVICES], None
     session = SESSION.read(request, services.vault)
     if session is None:
-        return _to_sign_in(request)
+        return to_sign_in(request)
     try:
         # The tenant is chosen afterwards, so that the page about a wrong one can sign out.
         visit = Visit(request, await Call.begin(services, session.key, None), session)
         await _prepare(visit)
         return await function(visit, **request.match_info)
     except Unauthorized:
-        return _to_sign_in(request)
+        return to_sign_in(request)
     except Exception as error:
         return error_page(error, request, visit=visit)
 
@@ -126,7 +126,7 @@ async def _prepare(visit: Visit) -> None:
         check_csrf(request, visit.form["csrf"], visit.session.csrf)
 
 
-def _to_sign_in(request: web.Request) -> web.Response:
+def to_sign_in(request: web.Request) -> web.Response:
     back = request.rel_url.raw_path_qs if request.method != "POST" else "/"
     query = urlencode({"next": back}, errors="replace")
     response = redirect("/sign-in" if back == "/" else f"/sign-in?{query}")

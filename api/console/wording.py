@@ -1,12 +1,18 @@
 """How pages write numbers, times, JSON and the API's messages."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import msgspec
 from markupsafe import Markup, escape
 
+from streams.decoding import nested_deeper
+
 _UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
+# Indenting multiplies the size by the depth: a deep event of 1 MiB would make a page of 60.
+_MOST_TO_INDENT = 64 << 10
+_DEEPEST_TO_INDENT = 16
 
 
 def number(value: float) -> str:
@@ -66,7 +72,11 @@ def words(name: str) -> str:
 
 def pretty(json: msgspec.Raw | bytes) -> str:
     """Only the white space changes, so numbers and escapes read as they were published."""
-    return msgspec.json.format(bytes(json), indent=2).decode(errors="replace")
+    text = bytes(json)
+    if len(text) <= _MOST_TO_INDENT and not nested_deeper(text, _DEEPEST_TO_INDENT):
+        with suppress(msgspec.DecodeError):  # A rejected event's data may not be JSON.
+            text = msgspec.json.format(text, indent=2)
+    return text.decode(errors="replace")
 
 
 def prose(message: str) -> Markup:

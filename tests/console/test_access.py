@@ -2,18 +2,20 @@ import re
 from dataclasses import replace
 from urllib.parse import quote
 
-from aiohttp import web
+from aiohttp import ClientSession, CookieJar, web
 from aiohttp.test_utils import make_mocked_request
 
 from api.console.cookies import SESSION, Session
 from api.console.pages import ROUTES
-from tests.console.visitor import halted_system
+from tests.console.visitor import Visitor, halted_system, hang_up
+from tests.support.nodes import node_in_process
+from tests.support.proxy import Proxy
 
 
 def paths(method, system):
     ids = {"system_id": system.id, "webhook_id": system.webhooks[0]["id"]}
     return [
-        route.path.format(**ids, key_id="key_1", tenant_id="default")
+        route.path.format(**ids, key_id="key_1", tenant_id="default", number=1)
         for route in ROUTES
         if route.method == method and route.path != "/sign-in"
     ]
@@ -99,6 +101,21 @@ async def test_revoking_the_key_or_signing_out_ends_the_session(api, visitor, op
     assert (await reader.open("/events")).path == "/sign-in?next=/events"
     await operator.post("/sign-out")
     assert (await operator.open("/")).path == "/sign-in"
+
+
+async def test_signing_out_needs_no_database(database):
+    async with (
+        ClientSession(cookie_jar=CookieJar(unsafe=True)) as session,
+        Proxy(database) as proxy,
+        node_in_process(session, proxy.url, role="api") as api,
+    ):
+        person = Visitor(session, api.url)
+        await person.sign_in()
+        proxy.watch = hang_up
+        await person.open("/", 503)
+        assert (await person.post("/sign-out")).path == "/sign-in"
+        proxy.watch = None
+        assert (await person.open("/")).path == "/sign-in"
 
 
 async def test_a_reader_is_offered_nothing_and_can_change_nothing(api, receiver, visitor):

@@ -42,6 +42,15 @@ async def test_every_setting_is_saved_and_shown_again(api, operator):
     assert (await system.listed("history"))[0]["detail"] == {"fields": ["timeoutSeconds"]}
 
 
+async def test_saving_an_untouched_form_changes_nothing(api, operator, receiver):
+    webhook = {"description": "a\r\nb", "basicAuth": {"username": "", "password": "token"}}
+    system = await api.system(receiver.url, "user,\nperson", name="a\nb", webhook=webhook)
+    before = await system.listed("history")
+    await operator.fill(page_of(system, "/settings"), {})
+    await operator.fill(system.webhook_path().removeprefix("/api"), {})
+    assert await system.listed("history") == before
+
+
 async def test_an_error_stands_beside_its_field_and_keeps_what_was_typed(api, operator, receiver):
     system = await api.system()
     webhook = {"url": receiver.url, "topic": "user", "description": MARKUP}
@@ -93,6 +102,7 @@ async def test_secrets_are_shown_once_and_kept_when_left_empty(api, operator, re
     rotated = await operator.fill(f"{editor}/rotate-secret", {})
     [new_secret] = re.findall(r"whsec_[\w+/=]+(?=</pre>)", rotated.html)
     assert new_secret != secret
+    assert "overlap seconds: 86400 " in (await operator.open(page_of(system, "/history"))).text
     for page in (await operator.crawl()).values():
         assert not any(each in page.html for each in (secret, new_secret, "pass€", "b:c"))
     await operator.fill(editor, {"basicAuth.username": "", "removeHeaders": "on"})

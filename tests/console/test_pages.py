@@ -9,6 +9,8 @@ from api.console.queries import log, overview
 from api.console.queries.activity import Window, activity
 from api.console.queries.progress import progress
 from tests.console.visitor import halted_system
+from tests.log.test_retention import age_the_log
+from tests.support.waiting import until
 
 ATTEMPTS = """
 INSERT INTO inorder.attempts (tenant, system_id, id, webhook_id, kind, event_id, position,
@@ -100,11 +102,12 @@ async def test_charts_count_exactly_or_say_that_they_stopped(api, sql):
 
 async def test_the_estimate_follows_the_pace_of_deliveries(api, sql):
     system, call = await api.system(start=False), await Call.begin(api.services, api.key, None)
-    await api.publish(count=100)
     await system.start()
+    await api.publish(count=100)
     assert await progress(call, system.id, 0, 100) == (0, pytest.approx(0, abs=600), None, False)
-    # 25 deliveries, at two a second.
-    await sql.execute(ATTEMPTS, system.id, time.time_ns() // 1000, 500_000, 25, 25)
+    # 25 deliveries from now on, at two a second. The burst before them is no inflow.
+    now = await sql.fetchval("SELECT (extract(epoch FROM now()) * 1e6)::bigint")
+    await sql.execute(ATTEMPTS, system.id, now - 500_000, 500_000, 25, 25)
     measured = await progress(call, system.id, 25, 75)
     assert (measured.percent, measured.seconds_left) == (25, 37.5)
     await api.publish(count=1000)
@@ -135,6 +138,35 @@ async def test_an_owner_can_page_past_a_stretch_without_its_events(
         page = await owner.open(path)
         seen, path = [*seen, positions(page)], next_page(page)
     assert seen == [[11, 10], [], [1]]
+
+
+async def test_an_owners_pages_end_where_retention_has_cut_the_log(
+    api, node, sql, visitor, monkeypatch
+):
+    monkeypatch.setattr(log, "_MOST_TO_EXAMINE", 4)
+    system = await api.system()
+    await api.publish(count=7)
+    await age_the_log(sql)
+    await api.publish(count=3)
+    await api.patch("/api/tenants/default", {"retentionDays": 1})
+    await node(role="worker", prune_seconds=0.1)
+    await until(lambda: sql.fetchval("SELECT pruned = 7 FROM inorder.tenants"))
+    owner = await visitor((await api.new_key("read", systemId=system.id)).key)
+    assert next_page(await owner.open("/events")) is None
+
+
+async def test_indenting_does_not_blow_a_deep_event_up(api, operator):
+    data = f"{'[' * 60}{'1,' * 20_000}1{']' * 60}"
+    await api.post("/api/events", data=f'{{"stream":"s","type":"t","id":"e","data":{data}}}')
+    assert data in (await operator.open("/event?id=e")).html
+
+
+async def test_a_halted_system_says_what_will_restart_it(api, operator, receiver):
+    system = await halted_system(api, receiver, autoRestartSeconds=3600)
+    assert "restarts automatically" in (await operator.open(f"/systems/{system.id}/skip")).text
+    await api.delete(system.webhook_path())
+    text = (await operator.open(f"/systems/{system.id}")).text
+    assert "Nowhere to send yet" in text and "Press Start" not in text
 
 
 async def test_an_event_shows_its_fate_in_each_system(api, operator, receiver):
@@ -172,6 +204,17 @@ async def test_an_event_shows_its_fate_in_each_system(api, operator, receiver):
         "elsewhere": "Filtered out",
         "late": "Passed over",
     }
+
+
+async def test_replay_beside_one_webhook_goes_to_that_one_only(api, operator, receiver):
+    system = await api.system(f"{receiver.url}/a")
+    await system.add_webhook(f"{receiver.url}/b")
+    await api.publish(id="e")
+    await system.caught_up()
+    links = [link for link in (await operator.open("/event?id=e")).links if "/replay?" in link]
+    chosen = [(await operator.open(link)).fields["webhookId"] for link in links]
+    assert sorted(chosen) == sorted(each["id"] for each in system.webhooks)
+    assert "1 replay queued" in (await operator.fill(links[0], {})).text
 
 
 async def test_the_preview_suggests_warns_and_lists_matches(api, operator, visitor):

@@ -33,7 +33,7 @@ class Page(HTMLParser):
         if tag == "input" and attributes["type"] == "checkbox":
             self.fields[self._field] = "on" if "checked" in attributes else ""
         elif tag == "input" or (tag == "option" and "selected" in attributes):
-            self.fields[self._field] = attributes["value"]
+            self.fields[self._field] = attributes["value"].replace("\n", "")  # As browsers do.
         elif tag == "textarea" or attributes.get("class") == "fault":
             self._capture = self.fields if tag == "textarea" else self.faults
             self._capture[self._field] = ""

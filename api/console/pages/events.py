@@ -5,11 +5,12 @@ from contextlib import suppress
 from aiohttp import web
 
 from api.calls import READ, READ_OWN
+from api.console.queries import PAGE_SIZE
 from api.console.queries.fates import Fate, fates
 from api.console.queries.log import Newest, newest_events
 from api.console.queries.overview import Search, find_systems
 from api.console.rendering import redirect
-from api.console.visit import PAGE_SIZE, Visit, page
+from api.console.visit import Visit, page
 from api.operations import events
 from streams.decoding import Input
 from streams.errors import NotFound

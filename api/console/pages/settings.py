@@ -5,7 +5,7 @@ from typing import Any
 from aiohttp import web
 
 from api.calls import MANAGE
-from api.console.forms import Form, changed
+from api.console.forms import Form, changed, one_line
 from api.console.pages.control import managed
 from api.console.visit import Visit, page
 from api.console.wording import plain
@@ -47,7 +47,7 @@ def _form(name: str, owner_email: str, policy: Policy) -> Form:
     batch = policy.batch or Batch()
     return Form(
         {
-            "name": name,
+            "name": one_line(name),
             "ownerEmail": owner_email,
             "retry.schedule": ", ".join(map(plain, policy.retry.schedule)),
             "retry.on": policy.retry.on,

@@ -9,7 +9,7 @@ from api.calls import INSPECT_OWN
 from api.console.cookies import SESSION, VISITOR, Session, check_csrf
 from api.console.forms import Form, read_form
 from api.console.rendering import error_page, redirect, render
-from api.console.visit import ROUTES, SERVICES, Visit, page
+from api.console.visit import ROUTES, SERVICES, to_sign_in
 from streams.errors import Forbidden, Unauthorized
 
 # A path on this server. Browsers read `//host` and `/\host` as another one.
@@ -52,8 +52,12 @@ def _show(request: web.Request, form: Form) -> web.Response:
     return response
 
 
-@page("POST /sign-out")
-async def sign_out(_: Visit) -> web.Response:
-    response = redirect("/sign-in")
-    SESSION.clear(response)
-    return response
+@ROUTES.post("/sign-out")
+async def sign_out(request: web.Request) -> web.Response:
+    """Not a `page`, which would need the database: signing out must work in an outage too."""
+    if session := SESSION.read(request, request.app[SERVICES].vault):
+        try:
+            check_csrf(request, (await read_form(request))["csrf"], session.csrf)
+        except Exception as error:
+            return error_page(error, request)
+    return to_sign_in(request)

@@ -8,10 +8,11 @@ from aiohttp import web
 
 from api.calls import READ_OWN
 from api.console.charts import system_charts
+from api.console.queries import PAGE_SIZE
 from api.console.queries.activity import WINDOWS, activity
 from api.console.queries.overview import waiting
 from api.console.queries.progress import progress
-from api.console.visit import PAGE_SIZE, Visit, page
+from api.console.visit import Visit, page
 from api.operations import events, recovery, systems
 from streams.errors import NotFound
 from systems.records import AttemptFilter

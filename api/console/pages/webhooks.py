@@ -1,19 +1,19 @@
 """Adding, editing and removing webhooks, and the preview of a topic."""
 
-from typing import Any, get_args
+from typing import Any
 
 import msgspec
 from aiohttp import web
 
 from api.calls import MANAGE, READ
-from api.console.forms import Form, changed
+from api.console.forms import Form, changed, one_line
 from api.console.pages.control import managed
 from api.console.queries.log import completions, newest_events, unseen_parts
 from api.console.visit import Visit, page
 from api.operations import webhooks
 from streams.decoding import convert, decode
 from streams.errors import invalid
-from systems.delivery.profiles import ProfileName
+from systems.delivery.profiles import PROFILES
 from systems.status import System, Webhook
 from systems.webhook_secrets import Rotation
 from systems.webhooks import NewWebhook, WebhookChanges
@@ -62,7 +62,8 @@ async def rotate(visit: Visit, system_id: str, webhook_id: str) -> web.Response:
             return visit.show("secret.html", system=system, secret=new.secret, overlap_ends=ends)
     else:
         form = Form({"overlapSeconds": str(Rotation().overlap_seconds)})
-    return visit.show("confirm/rotate.html", system=system, webhook=webhook, form=form)
+    both = PROFILES[webhook.profile].standard
+    return visit.show("confirm/rotate.html", system=system, webhook=webhook, both=both, form=form)
 
 
 @page(f"GET POST {_ONE}/remove")
@@ -94,7 +95,7 @@ async def preview(visit: Visit) -> web.Response:
 
 
 def _editor(visit: Visit, system: System, webhook: Webhook | None, form: Form) -> web.Response:
-    profiles = [(name, name) for name in get_args(ProfileName)]
+    profiles = [(name, name) for name in PROFILES]
     return visit.show("webhook.html", system=system, webhook=webhook, form=form, profiles=profiles)
 
 
@@ -102,7 +103,7 @@ def _form(webhook: Webhook) -> Form:
     return Form(
         {
             "url": webhook.url,
-            "topic": webhook.topic,
+            "topic": one_line(webhook.topic),
             "match": msgspec.json.encode(webhook.match).decode() if webhook.match else "",
             "description": (webhook.description or "").replace("\r\n", "\n"),
             "profile": webhook.profile,

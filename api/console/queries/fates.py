@@ -49,7 +49,8 @@ END
 class Fate(NamedTuple):
     system_id: str
     name: str
-    # None if no webhook matches the event.
+    # Both are None if no webhook matches the event.
+    webhook_id: str | None
     url: str | None
     outcome: Outcome
 
@@ -58,10 +59,10 @@ class Fate(NamedTuple):
 async def fates(call: Call, system_id: str, event: Event) -> list[Fate]:
     system = await load_system(call.db, call.tenant, system_id)
     return [
-        Fate(system.id, system.name, webhook.url, await _outcome(call, system, webhook, event))
-        for webhook in system.webhooks
-        if accepted(webhook.selectors(), event)
-    ] or [Fate(system.id, system.name, None, "filtered out")]
+        Fate(system.id, system.name, each.id, each.url, await _outcome(call, system, each, event))
+        for each in system.webhooks
+        if accepted(each.selectors(), event)
+    ] or [Fate(system.id, system.name, None, None, "filtered out")]
 
 
 async def _outcome(

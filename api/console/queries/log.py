@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from api.calls import INSPECT, READ_OWN, Call, guarded
-from streams.reading import head_of
+from streams.tenants import get_tenant
 from streams.topics import Match, condition, kind_sql, parse_topic
 
 # Attributes have no index, so a search that tests them looks this far back for each page.
@@ -77,17 +77,18 @@ async def newest_events(
     call: Call, topic: str, *, limit: int, before: int | None = None, match: Match | None = None
 ) -> Newest:
     patterns = [part.pattern for part in parse_topic(topic)]
-    end = await head_of(call.db, call.tenant) + 1
+    tenant = await get_tenant(call.db, call.tenant)
+    oldest, end = tenant.pruned_through + 1, tenant.head + 1
     before = min(before or end, end)
     bound_to = call.caller.system_id
-    floor = max(before - _MOST_TO_EXAMINE, 1) if match or bound_to else 1
+    floor = max(before - _MOST_TO_EXAMINE, oldest) if match or bound_to else oldest
     rows = await call.db.all(
         _NEWEST, call.tenant, patterns, before, floor, condition(match), bound_to, limit + 1
     )
     events = [Glimpse(**{**row, "data": row["data"].decode(errors="ignore")}) for row in rows]
     if len(events) > limit:
         return Newest(events[:limit], events[limit - 1].position)
-    return Newest(events, floor if floor > 1 else None)
+    return Newest(events, floor if floor > oldest else None)
 
 
 @guarded(INSPECT)

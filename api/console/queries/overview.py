@@ -7,13 +7,13 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta
 
 from api.calls import INSPECT_OWN, Call, guarded
+from api.console.queries import PAGE_SIZE
 from api.operations.systems import get_system
 from streams.decoding import Input
 from streams.errors import NotFound
 from systems.owed import count_waiting
 from systems.status import System
 
-PAGE_SIZE = 25
 # Counting a long backlog takes a while. Past this, the rest of a page shows upper bounds.
 _COUNTING_SECONDS = 0.5
 

@@ -11,6 +11,7 @@ _DELIVERED = """
     SELECT position, last_position, id FROM inorder.attempts
     WHERE tenant = $1 AND system_id = $2 AND kind = 'delivery' AND accepted AND id >= started.us
 """
+# Arrivals count only from the first sampled delivery on: a burst before it is just backlog.
 _PROGRESS = f"""
 SELECT (SELECT position - 1 FROM ({_DELIVERED} ORDER BY id LIMIT 1) a) AS began_after,
     recent.*,
@@ -18,13 +19,13 @@ SELECT (SELECT position - 1 FROM ({_DELIVERED} ORDER BY id LIMIT 1) a) AS began_
      WHERE tenant = $1 AND position = $3::bigint + 1) AS behind_seconds,
     (SELECT ($4 - position) / greatest(extract(epoch FROM now() - logged_at)::float, 1)
      FROM inorder.events WHERE tenant = $1 AND position >= $4::bigint - {_SAMPLE}
-       AND position <= $4 AND logged_at > to_timestamp(started.us / 1e6)
+       AND position <= $4 AND logged_at > to_timestamp(recent.since / 1e6)
      ORDER BY position LIMIT 1) AS inflow
 FROM (
     SELECT (extract(epoch FROM at) * 1e6)::bigint AS us FROM inorder.history
     WHERE tenant = $1 AND system_id = $2 AND action = 'started' ORDER BY id DESC LIMIT 1
 ) started, LATERAL (
-    SELECT max(last_position) - min(last_position) AS passed,
+    SELECT max(last_position) - min(last_position) AS passed, min(id) AS since,
         (max(id) - min(id)) / 1e6::float AS took
     FROM (
         {_DELIVERED} AND id > (extract(epoch FROM now()) * 1e6)::bigint - {_RECENT_SECONDS}000000
