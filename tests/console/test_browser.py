@@ -141,7 +141,8 @@ async def test_long_words_fit_on_a_phone(page, api, receiver):
     await page.goto(api.url)
     await sign_in(page, api.key)
     own = [f"/systems/{system.id}{rest}" for rest in ("", "/history", "/settings", "/new-webhook")]
-    for path in ("/", "/events", f"/event?id={long[:128]}", "/catalogue", "/keys", *own):
+    others = ["/catalogue", "/keys", "/restart-halted?since=2020-01-01T00:00Z"]
+    for path in ("/", "/events", f"/event?id={long[:128]}", *others, *own):
         assert (await page.goto(api.url + path)).ok
         if path.endswith("/new-webhook"):  # Its suggestions arrive after the page.
             await expect(page.locator("#preview")).to_contain_text(long)
