@@ -14,7 +14,8 @@ URL = "url"
 
 class DataDir:
     def __init__(self, path: Path) -> None:
-        self.path = path.expanduser().absolute()
+        # Like a shell, and unlike `Path.expanduser`, it leaves the `~name` of no user as it is.
+        self.path = Path(os.path.expanduser(path)).absolute()
 
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ from api.app import create_app
 from api.calls import Services
 from api.idempotency import prune_answers
 from api.keys import Keyring
+from inorder.data_dir import DataDir
 from inorder.jobs import Jobs
 from inorder.schema import ensure_schema, reach
 from inorder.settings import Settings
@@ -158,7 +159,7 @@ def _start_work(
     worker.start()
     Sequencer(db, services.publisher, hints, services.limits).start(health)
 
-    folder = Folder(settings.data_dir.expanduser().absolute() / "alerts")
+    folder = Folder(DataDir(settings.data_dir).path / "alerts")
     if settings.smtp is None:
         log.warning("INORDER_SMTP_URL is not set, so alerts are written to %s", folder.path)
     composer = Composer(settings.mail_from, services.public_url)

@@ -5,10 +5,12 @@ import os
 import re
 import signal
 import stat
+from pathlib import Path
 
 import psutil
 import pytest
 
+from inorder.data_dir import DataDir
 from inorder.settings import load_settings
 from streams.errors import StartupError
 from tests.support.client import API_KEY, SECRET_KEY
@@ -150,3 +152,8 @@ async def test_a_url_may_hold_options_that_only_libpq_knows(node, database):
     options = "connect_timeout=5&keepalives_idle=9&gssencmode=disable&application_name=mine"
     api = await node(f"{database}{'&' if '?' in database else '?'}{options}")
     assert (await api.publish())[0]["position"] == 1
+
+
+def test_a_tilde_in_the_data_folder_is_read_as_a_shell_reads_it():
+    assert DataDir(Path("~/data")).path == Path.home() / "data"
+    assert DataDir(Path("~no-such-user/data")).path == Path.cwd() / "~no-such-user/data"
