@@ -76,7 +76,7 @@ async def test_after_a_kill_only_the_request_under_way_is_repeated(api, worker, 
 async def test_sigterm_hands_over_each_system_once_its_request_is_recorded(
     api, worker, receiver, sql
 ):
-    leaving = await worker()
+    leaving = await worker(shutdown_seconds=LONG)
     busy = await api.system(receiver.url + "/busy", "user", timeoutSeconds=60)
     idle = await api.system(receiver.url + "/idle", "person")
     gate = receiver.hold()
