@@ -9,7 +9,7 @@ from api.console.queries import log, overview
 from api.console.queries.activity import Window, activity
 from api.console.queries.progress import progress
 from tests.console.visitor import halted_system
-from tests.log.test_retention import age_the_log
+from tests.support.postgres import age_the_log
 from tests.support.waiting import until
 
 ATTEMPTS = """

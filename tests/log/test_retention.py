@@ -3,19 +3,10 @@ from datetime import UTC, datetime
 from api.idempotency import prune_answers
 from streams.retention import prune_events
 from systems.retention import first_needed, prune_records
+from tests.support.postgres import age_the_log
 from tests.support.waiting import until
 
 TENANT = "/api/tenants/default"
-
-
-async def age_the_log(sql, days=10):
-    await sql.execute(
-        f"""
-        ALTER TABLE inorder.events DISABLE TRIGGER append_only;
-        UPDATE inorder.events SET logged_at = logged_at - interval '{days} days';
-        ALTER TABLE inorder.events ENABLE TRIGGER append_only;
-        """
-    )
 
 
 async def pruned(api):

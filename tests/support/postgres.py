@@ -75,3 +75,13 @@ async def lock_waiters(connection):
         "SELECT count(*) FROM pg_stat_activity "
         "WHERE datname = current_database() AND wait_event_type = 'Lock'"
     )
+
+
+async def age_the_log(sql, days=10):
+    await sql.execute(
+        f"""
+        ALTER TABLE inorder.events DISABLE TRIGGER append_only;
+        UPDATE inorder.events SET logged_at = logged_at - interval '{days} days';
+        ALTER TABLE inorder.events ENABLE TRIGGER append_only;
+        """
+    )
