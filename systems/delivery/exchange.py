@@ -1,8 +1,8 @@
 """One POST and the start of its answer, on aiohttp's connections, writer and parser.
 
-`ClientSession` is left out. It costs more for each request than the rest of a delivery together,
-and what it adds (redirects, cookies, proxies, decompression) a delivery must not have. The layer
-below it may change in a minor release of aiohttp, so `pyproject.toml` holds that fixed.
+`ClientSession` is left out. It made up about a third of a busy worker's time, and what it adds
+(redirects, cookies, proxies, decompression) a delivery must not have. The layer below it may change
+in a minor release of aiohttp, so `pyproject.toml` holds that fixed.
 """
 
 import asyncio
