@@ -17,7 +17,7 @@ from benchmarks.arrivals import WrongResult
 from benchmarks.generator import running_generator
 from benchmarks.receiver import running_receiver
 from benchmarks.results import RATE, Note, Ratio, Result
-from benchmarks.rig import FEW_ROUNDS, ROUNDS, Rig, say
+from benchmarks.rig import ROUNDS, Rig, say
 from benchmarks.rows import GROWTH, ROWS, SPEED
 
 Results = dict[str, list[Result]]
@@ -27,7 +27,7 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measures Inorder.")
     add = parser.add_argument
     add("--only", metavar="NAME[,NAME]", default=",".join(ROWS), help=f"of: {', '.join(ROWS)}")
-    add("--rounds", metavar="N", type=int, help=f"default: {ROUNDS}, or {FEW_ROUNDS} in long rows")
+    add("--rounds", metavar="N", type=int, help=f"default: {ROUNDS} in most rows")
     add("--scale", metavar="F", type=float, default=1, help="multiplies the amount of work")
     add("--chart", metavar="PATH", type=Path, default="build/performance.svg", help="SVG or PNG")
     # Not the temporary folder, which may be in memory and make every commit free.
@@ -65,7 +65,7 @@ async def measure(options: argparse.Namespace) -> tuple[Results, str]:
 
 
 def _client() -> aiohttp.ClientSession:
-    """The floors' and the peers', set up as Inorder's is."""
+    """The floors' and the peers', with no connection limit and no cookies, like Inorder."""
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0),
         cookie_jar=aiohttp.DummyCookieJar(),

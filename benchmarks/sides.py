@@ -15,7 +15,7 @@ from benchmarks.rig import Rig, Turn
 from benchmarks.serve import Serve, until
 
 ONE_BY_ONE = 1500
-PUBLISHED = 16_000
+PUBLISHED = 12_000
 CLIENTS = 64
 
 _STAMPS = f"""

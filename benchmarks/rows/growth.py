@@ -27,6 +27,8 @@ from benchmarks.sides import (
 )
 
 _KEEPS_UP = Target("≥", 0.9)
+# That margin is a tenth, and short rounds differ by more.
+_MANY_ROUNDS = 7
 _LONG_LOG = 1_000_000
 _CROWD = 10_000
 # A whole number of each of Inorder's polling periods. A poll may still fall on the edge of one
@@ -57,7 +59,7 @@ async def backlog(rig: Rig) -> list[Result]:
             partial(whole, near, SHARED_LOG, BATCH),
             partial(whole, far, _LONG_LOG, RARE_EVERY),
             sparse,
-            rounds=FEW_ROUNDS,
+            rounds=2,  # Each takes most of a minute.
         )
         peak = far.peak_mib()
     work = f"A backlog of {long:,}, batched"
@@ -88,9 +90,8 @@ async def crowd(rig: Rig) -> list[Result]:
 
 
 async def _beside_a_crowd(rig: Rig, work: str, full: Serve, empty: Serve) -> list[Result]:
-    # The margin is a tenth, and single rounds differ by more than that.
-    turns = partial(rig.interleave, rounds=9)
-    side = partial(publish, rig, clients=CLIENTS, events=PUBLISHED // 4)
+    turns = partial(rig.interleave, rounds=_MANY_ROUNDS)
+    side = partial(publish, rig, clients=CLIENTS, events=PUBLISHED // 3)
     published = await turns(partial(side, serve=full), partial(side, serve=empty))
     await asyncio.gather(full.settle(), empty.settle())
     sent = await turns(partial(one_by_one, rig, full), partial(one_by_one, rig, empty))
@@ -146,7 +147,8 @@ async def hanging(rig: Rig) -> list[Result]:
             system = serve.system(rig.receiver.url + path, topic="*", after="now", **policy)
             await serve.start(await stack.enter_async_context(system))
         await serve.at_rest()
-        ours, theirs = await rig.interleave(beside_them, partial(one_by_one, rig, serve))
+        alone = partial(one_by_one, rig, serve)
+        ours, theirs = await rig.interleave(beside_them, alone, rounds=_MANY_ROUNDS)
     return [Ratio(f"One system beside {_HANGING} that hang", ours, "none hang", theirs, _KEEPS_UP)]
 
 

@@ -12,7 +12,7 @@ from benchmarks.rig import FEW_ROUNDS, Rig, Turn
 from benchmarks.serve import Serve
 from benchmarks.sides import CLIENTS, PUBLISHED, before_publishing, check_log, publish, receive
 
-_BULK_EVENTS = 30_000
+_BULK_EVENTS = 20_000
 _BULK_SIZE = 500
 _PER_SECOND = 100
 _PACED_EVENTS = 500
