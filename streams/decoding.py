@@ -12,6 +12,7 @@ import msgspec
 from msgspec import inspect
 
 from streams.errors import Invalid, Malformed, invalid, shown
+from streams.mismatch import mismatch
 
 T = TypeVar("T")
 
@@ -120,8 +121,7 @@ def explain(error: Exception, kind: Any, json: bytes, prefix: str = "") -> Inval
         subject = f"`{field}`" if field else "The body"
         if cause.startswith("Invalid enum value"):
             return invalid(field, f"must be one of: {', '.join(_names_at(kind, path))}.")
-        cause = cause[:1].lower() + cause[1:200]
-        return Invalid(f"{subject} is not acceptable: {cause}.", field=field or None)
+        return Invalid(f"{subject} {mismatch(cause)}", field=field or None)
     field = _join(_join(prefix, path), named[2][:60])
     if named[1] == "missing required":
         return Invalid(f"`{field}` is required. Add it.", code="missing_field", field=field)

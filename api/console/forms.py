@@ -18,16 +18,6 @@ from streams.decoding import check_text, explained
 _MAX_BYTES = 3 * MAX_JSON_BYTES
 _BUDGET = Budget(32 * _MAX_BYTES)
 _REFUSALS = (errors.Invalid, errors.Malformed, errors.Conflict, errors.Pruned, errors.NotFound)
-_PLAINER = (
-    (r"is not acceptable: expected `str` of length >= 1", "is empty. Fill it in"),
-    (r"is not acceptable: expected `str` of length <= (\d+)", r"is longer than \1 characters"),
-    (r"is not acceptable: expected `array` of length >= 1", "must have at least one entry"),
-    (r"is not acceptable: expected `int[^`]*`, got `str`", "must be a whole number"),
-    (r"is not acceptable: expected `float[^`]*`, got `str`", "must be a number"),
-    (r"is not acceptable: expected `\w+` >= (\S+?)(\.0)?\.$", r"must be at least \1."),
-    (r"is not acceptable: expected `\w+` <= (\S+?)(\.0)?\.$", r"must be at most \1."),
-    (r"is not acceptable: expected `\w+` > (\S+?)(\.0)?\.$", r"must be more than \1."),
-)
 
 
 @dataclass
@@ -74,8 +64,6 @@ class Form:
         message, self.placed = self.error.detail, True
         if message.startswith(named := f"`{self.error.field}`"):
             message = label + message.removeprefix(named)
-        for pattern, plainer in _PLAINER:
-            message = re.sub(pattern, plainer, message)
         return message
 
 
