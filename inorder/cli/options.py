@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 import typer
 
+from inorder.cli.flags import name_flag
 from streams.errors import InorderError, Invalid, shown
 
 if TYPE_CHECKING:
@@ -113,7 +114,11 @@ def remote(command: Callable[..., None]) -> Callable[..., None]:
             if signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, signal.default_int_handler)
         before = context.find_root().params
-        command(connect(server or before["server"], tenant or before["tenant"]), **flags)
+        try:
+            command(connect(server or before["server"], tenant or before["tenant"]), **flags)
+        except Invalid as error:
+            name_flag(error, [flag for each in context.command.params for flag in each.opts])
+            raise
 
     context, *shared, _ = inspect.signature(run).parameters.values()
     _, *own = inspect.signature(command).parameters.values()

@@ -82,6 +82,23 @@ async def test_policy_flags(cli, api):
     assert "--retry" in (await cli("systems", "update", "erp", "--retry", "1s", code=2)).err
 
 
+async def test_the_servers_refusal_names_the_flag(cli, api, receiver):
+    await api.system(receiver.url)
+    for words, flag, value, cause in (
+        ("systems update crm", "--timeout", 0, "must be more than 0."),
+        ("systems update crm", "--batch", 5000, "must be at most 1000."),
+        ("systems update crm", "--halt-after", 1.5, "must be a whole number."),
+        ("systems update crm", "--retry", f"1,{10**12}", "must be at most 2592000."),
+        ("systems update crm", "--max-rate", 0, "must be"),
+        ("systems update crm", "--auto-restart", 0, "must be"),
+        ("systems update crm", "--owner-email", "nobody", "'nobody' is not one plain address"),
+        ("webhooks update crm", "--profile", "svix", "must be one of"),
+        ("webhooks rotate-secret crm", "--overlap", -1, "must be at least 0."),
+        ("tenants create acme", "--retention-days", 0, "must be"),
+    ):
+        assert f"inorder: {flag} {cause}" in (await cli(*words.split(), flag, value, code=2)).err
+
+
 async def test_restart_halted(cli, api, receiver):
     receiver.respond = 500
     system = await api.system(receiver.url)
