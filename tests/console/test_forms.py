@@ -51,6 +51,15 @@ async def test_saving_an_untouched_form_changes_nothing(api, operator, receiver)
     assert await system.listed("history") == before
 
 
+async def test_a_password_without_a_user_name_can_be_removed(api, operator, receiver):
+    system = await api.system(
+        receiver.url, webhook={"basicAuth": {"username": "", "password": "a"}}
+    )
+    await operator.fill(system.webhook_path().removeprefix("/api"), {"removeBasicAuth": "on"})
+    await operator.post(page_of(system, "/test"))
+    assert "authorization" not in receiver.requests[0].headers
+
+
 async def test_an_error_stands_beside_its_field_and_keeps_what_was_typed(api, operator, receiver):
     system = await api.system()
     webhook = {"url": receiver.url, "topic": "user", "description": MARKUP}

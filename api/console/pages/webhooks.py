@@ -133,7 +133,9 @@ def _secrets(form: Form, webhook: Webhook | None) -> dict[str, Any]:
     before = webhook.basic_auth.username if webhook and webhook.basic_auth else ""
     if before and username not in ("", before) and not password:
         raise invalid("basicAuth.password", "must be given again with a new user name.")
-    if password or username != before:
+    if form["removeBasicAuth"]:
+        body["basicAuth"] = None
+    elif password or username != before:
         given = username or password
         body["basicAuth"] = {"username": username, "password": password} if given else None
     return body
