@@ -1,5 +1,6 @@
 """The entry point."""
 
+import os
 import sys
 from typing import Annotated
 
@@ -53,7 +54,20 @@ def _root(
     """
 
 
+def _fill_closed_streams() -> None:
+    """Or a socket would get the number of a standard stream, and libuv aborts on closing it.
+
+    Opened for writing only, so that a closed input still cannot be read.
+    """
+    while (number := os.open(os.devnull, os.O_WRONLY)) <= 2:
+        os.set_inheritable(number, True)
+    os.close(number)
+    sys.stdout = sys.stdout or os.fdopen(1, "w", closefd=False)
+    sys.stderr = sys.stderr or os.fdopen(2, "w", closefd=False)
+
+
 def main() -> None:
+    _fill_closed_streams()
     try:
         app(prog_name="inorder")
     except InorderError as error:

@@ -94,6 +94,13 @@ async def test_a_closed_input(cli):
     assert done.returncode == 2 and "Cannot read standard input" in done.stderr
 
 
+async def test_a_closed_output(cli, api):
+    words = ("publish", "user", "created", "{}", "--json")
+    done = await commands.run("sh", "-c", '"$@" >&-', "sh", *INORDER, *words)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert len((await api.get("/api/events"))["data"]) == 1
+
+
 @pytest.mark.parametrize("name", ["tail", "listen"])
 async def test_output_that_cannot_be_written(cli, api, spawn, monkeypatch, name):
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)

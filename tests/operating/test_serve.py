@@ -15,7 +15,7 @@ from inorder.settings import load_settings
 from streams.errors import StartupError
 from tests.support.client import API_KEY, SECRET_KEY
 from tests.support.commands import inorder, one_line
-from tests.support.nodes import free_port
+from tests.support.nodes import INORDER, free_port
 from tests.support.postgres import connect
 from tests.support.waiting import until
 
@@ -50,6 +50,14 @@ async def test_the_embedded_database_survives_every_way_of_stopping(serve, recei
     assert len((await process.api.using(key).get("/api/events"))["data"]) == 3
     modes = {path: stat.S_IMODE(path.stat().st_mode) for path in (private, data, data / "api-key")}
     assert list(modes.values()) == [0o700, 0o700, 0o600]
+
+
+async def test_it_stops_cleanly_when_started_without_input_and_output(serve, receiver):
+    process = await serve(command=["sh", "-c", 'exec "$@" <&- >&-', "sh", *INORDER])
+    system = await process.api.system(receiver.url)
+    await process.api.publish()
+    await system.caught_up()
+    assert await process.stop() == 0
 
 
 async def test_the_embedded_database_is_private_and_comes_back_if_it_dies(serve, tmp_path):
