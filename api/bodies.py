@@ -8,7 +8,7 @@ from typing import NamedTuple
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from streams.errors import Malformed, Overloaded, TooLarge, UnsupportedEncoding, shown
+from base.errors import Malformed, Overloaded, TooLarge, UnsupportedEncoding, shown
 
 MAX_JSON_BYTES = 256 << 10
 _READ_SECONDS = 60

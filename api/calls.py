@@ -8,18 +8,18 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast, get_type_hints
 
 from api.keys import Caller, Keyring
-from streams.database import Database, Session
-from streams.errors import Forbidden
+from base.errors import Forbidden
+from base.health import Health
+from base.postgres.database import Database, Session
+from base.postgres.notifications import Notifier
 from streams.events import Limits
-from streams.health import Health
-from streams.hints import Hints
-from streams.publisher import Publisher
-from streams.pull import Puller
-from systems.context import Context
-from systems.delivery.guard import Guard
-from systems.delivery.sender import Sender
-from systems.stored import no_system
-from systems.vault import Vault
+from streams.publishing.publisher import Publisher
+from streams.reading.pull import Puller
+from systems.model.context import Context
+from systems.model.stored import no_system
+from systems.model.vault import Vault
+from systems.outbound.guard import Guard
+from systems.outbound.sender import Sender
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -31,7 +31,7 @@ class Services:
     keyring: Keyring
     vault: Vault
     guard: Guard
-    hints: Hints
+    notifier: Notifier
     health: Health
     publisher: Publisher
     puller: Puller
@@ -59,7 +59,7 @@ class Call:
     def context(self) -> Context:
         shared = self.services
         return Context(
-            self.db, self.tenant, self.caller.actor, shared.vault, shared.guard, shared.hints
+            self.db, self.tenant, self.caller.actor, shared.vault, shared.guard, shared.notifier
         )
 
 

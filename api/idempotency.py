@@ -13,8 +13,8 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from api.calls import Call
-from streams.database import Database, Session
-from streams.errors import Conflict, invalid
+from base.errors import Conflict, invalid
+from base.postgres.database import Database, Session
 
 _KEY = re.compile(r"[ -~]{1,255}")
 _FRESH = "created_at > now() - interval '24 hours'"

@@ -12,13 +12,13 @@ from msgspec import Meta
 from sqlalchemy import delete, insert, select
 
 from api.tables import keys
-from streams.database import Database, Session
-from streams.decoding import Input, Output
-from streams.errors import NotFound, Unauthorized, shown
-from streams.ids import new_id
-from streams.paging import Page, Paging, page
+from base.decoding import Input, Output
+from base.errors import NotFound, Unauthorized, shown
+from base.ids import new_id
+from base.paging import Page, Paging, page
+from base.postgres.database import Database, Row, Session
 from streams.tenants import DEFAULT, get_tenant, no_tenant
-from systems.stored import load_system
+from systems.model.stored import load_system
 
 Scope = Literal["publish", "read", "manage"]
 
@@ -164,3 +164,10 @@ async def revoke_key(db: Session, tenant: str, id: str) -> None:
     gone = delete(keys).where(keys.c.tenant == tenant, keys.c.id == id).returning(keys.c.id)
     if not await db.value(gone):
         raise NotFound(f"There is no key {shown(id)}. Check the id and the tenant.")
+
+
+async def find_key(db: Session, tenant: str, id: str) -> Row:
+    query = select(keys.c.id, keys.c.name).where(keys.c.tenant == tenant, keys.c.id == id)
+    if row := await db.first(query):
+        return row
+    raise NotFound(f"There is no key {shown(id)}. It may have been revoked.")

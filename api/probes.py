@@ -8,8 +8,8 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Gauge, generate_latest
 
 from api.calls import OPERATOR_ONLY, Services
 from api.routes import bearer_key
-from streams.errors import Unavailable
-from systems.metrics import measure
+from base.errors import Unavailable
+from systems.model.metrics import measure
 
 _READY_SECONDS = 2
 _SLOW_MEASURE_SECONDS = 0.1

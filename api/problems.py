@@ -8,9 +8,9 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from streams import errors
-from streams.decoding import Output
-from streams.errors import InorderError
+from base import errors
+from base.decoding import Output
+from base.errors import InorderError
 
 log = logging.getLogger("inorder")
 

@@ -11,8 +11,8 @@ from api.bodies import MAX_JSON_BYTES, Body, Budget, Payload
 from api.calls import Call, Operation, Services
 from api.idempotency import Answer, Idempotency
 from api.operations.events import Receipts
-from streams.decoding import Input, check_text, convert, decode, utf8
-from streams.errors import Unauthorized, invalid
+from base.decoding import Input, check_text, convert, decode, utf8
+from base.errors import Unauthorized, invalid
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

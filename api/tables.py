@@ -4,7 +4,7 @@ from sqlalchemy import Column, Index, Integer, LargeBinary, Table, Text, UniqueC
 from sqlalchemy.dialects.postgresql import ARRAY
 
 from streams.tables import Name, key, metadata, now, required, tenant_key
-from systems.tables import belongs_to
+from systems.model.tables import belongs_to
 
 keys = Table(
     "keys",

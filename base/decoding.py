@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from streams.errors import Invalid, Malformed, invalid, shown
-from streams.mismatch import mismatch
+from base.errors import Invalid, Malformed, invalid, shown
+from base.mismatch import mismatch
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from streams.errors import InorderError
+from base.errors import InorderError
 
 log = logging.getLogger("inorder")
 

@@ -5,9 +5,9 @@ from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta
 
-from streams.database import MAX_BIGINT, Row
-from streams.decoding import Input, Output
-from streams.errors import invalid
+from base.decoding import Input, Output
+from base.errors import invalid
+from base.postgres.database import MAX_BIGINT, Row
 
 T = TypeVar("T")
 

@@ -1,1 +1,1 @@
-"""Measures `inorder serve` beside floors and peers. See docs/performance.md."""
+"""Measures `inorder serve` beside floors and peers. See docs/reference/performance.md."""

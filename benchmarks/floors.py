@@ -12,11 +12,11 @@ import aiohttp
 import msgspec
 from aiohttp import web
 
+from base.postgres.database import Connection
 from benchmarks.generator import Endpoint
 from benchmarks.loading import append_call
-from streams.database import Connection
 from streams.events import Draft, Event
-from streams.scanner import COLUMNS, event_from
+from streams.reading.scanner import COLUMNS, event_from
 from streams.tenants import DEFAULT
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]

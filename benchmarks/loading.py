@@ -3,15 +3,15 @@
 import asyncio
 from typing import Any
 
+from base.ids import new_id
 from benchmarks import events
 from benchmarks.serve import SECRET_KEY, Serve
-from streams.append import APPEND, append_arguments
 from streams.events import Draft
-from streams.ids import new_id
+from streams.publishing.append import APPEND, append_arguments
 from streams.tenants import DEFAULT
-from systems.delivery.profiles import new_secret
-from systems.stored import Secrets
-from systems.vault import Vault
+from systems.model.stored import Secrets
+from systems.model.vault import Vault
+from systems.outbound.profiles import new_secret
 
 # The stream of the system that is copied. Each copy listens to this and its own number.
 QUIET = "quiet"

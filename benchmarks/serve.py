@@ -17,11 +17,11 @@ import aiohttp
 import asyncpg
 import psutil
 
+from base.postgres.database import Address, Connection
 from benchmarks.arrivals import WrongResult
 from benchmarks.generator import Endpoint
-from inorder.data_dir import URL, DataDir
-from inorder.embedded import DATABASE_URL
-from streams.database import Address, Connection
+from inorder.server.data_dir import URL, DataDir
+from inorder.server.embedded import DATABASE_URL
 
 API_KEY = secrets.token_hex(16)
 SECRET_KEY = secrets.token_hex(32)

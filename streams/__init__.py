@@ -1,1 +1,1 @@
-"""The log: appending, reading, topics, the catalogue, tenants and the database connection."""
+"""The log: publishing, reading, topics, the catalogue, tenants and retention."""

@@ -10,11 +10,11 @@ from msgspec import Meta, Raw
 from sqlalchemy import select, tuple_, update
 from sqlalchemy.dialects.postgresql import insert
 
-from streams.database import Row, Session
-from streams.decoding import Input, Output, nested_deeper
-from streams.errors import Invalid, invalid
+from base.decoding import Input, Output, nested_deeper
+from base.errors import Invalid, invalid
+from base.paging import Page, Paging, page
+from base.postgres.database import Row, Session
 from streams.events import Draft, check_stream, check_type
-from streams.paging import Page, Paging, page
 from streams.tables import event_types, logs
 
 _NULL = b"null"
@@ -159,3 +159,8 @@ def _first_line(error: Exception) -> str:
     line = str(error).partition("\n")[0]
     # The message quotes the value first, and the reason last.
     return line if len(line) <= 300 else f"{line[:100]} … {line[-190:]}"
+
+
+async def find_event_type(db: Session, tenant: str, stream: str, type: str) -> Row | None:
+    one = {"tenant": tenant, "stream": stream.lower(), "type": type}
+    return await db.first(select(event_types).filter_by(**one))

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 
-from streams.errors import invalid, shown
+from base.errors import invalid, shown
 
 STREAM = re.compile(r"[A-Za-z0-9._-]{1,128}")
 TYPE = re.compile(r"[!-)+\--~]{1,255}")

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 from sqlalchemy import func, select
 
+from base.postgres.database import Database, Session
 from streams import metrics
-from streams.database import Database, Session
-from streams.reading import position_at
+from streams.reading.lookups import position_at
 from streams.tables import logs, tenants
 from streams.tenants import Hold
 

@@ -8,10 +8,10 @@ from msgspec import UNSET, Meta, UnsetType
 from sqlalchemy import select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from streams.database import Row, Session
-from streams.decoding import Input, Output
-from streams.errors import Conflict, NotFound, invalid, shown
-from streams.paging import Page, Paging, page
+from base.decoding import Input, Output
+from base.errors import Conflict, NotFound, invalid, shown
+from base.paging import Page, Paging, page
+from base.postgres.database import Row, Session
 from streams.tables import logs, tenants
 
 DEFAULT = "default"
@@ -104,3 +104,7 @@ def _tenant(row: Row) -> Tenant:
         pruned_through=row["pruned"],
         created_at=row["created_at"],
     )
+
+
+async def first_tenant_ids(db: Session, limit: int) -> list[str]:
+    return [row[0] for row in await db.all(select(tenants.c.id).order_by("id").limit(limit))]

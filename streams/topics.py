@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from streams.database import MAX_BIGINT
-from streams.errors import invalid, shown
+from base.errors import invalid, shown
+from base.postgres.database import MAX_BIGINT
 from streams.events import STREAM, TYPE, Event
 
 MAX_TOPIC_LENGTH = 4096
@@ -124,7 +124,7 @@ def accepted(selectors: Iterable[Selector], event: Event) -> bool:
 
 
 @dataclass(frozen=True, slots=True)
-class Sieve:
+class TopicFilter:
     """What SQL filters by: it keeps all that some selectors accept, and may keep a little more."""
 
     parts: frozenset[Part]
@@ -132,7 +132,7 @@ class Sieve:
     condition: str | None
 
     @classmethod
-    def of(cls, selectors: Sequence[Selector]) -> "Sieve":
+    def of(cls, selectors: Sequence[Selector]) -> "TopicFilter":
         parts = frozenset(part for selector in selectors for part in selector.parts)
         patterns = None if EVERYTHING in parts else [part.pattern for part in parts]
         conditions = {condition(selector.match) for selector in selectors}

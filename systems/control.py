@@ -1,19 +1,21 @@
 """Moves a system between running, stopped and halted."""
 
 from datetime import datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 from sqlalchemy import select
+from sqlalchemy.dialects.postgresql import insert
 
-from streams.decoding import Input, Output
-from streams.errors import NotFound
-from streams.times import parse_time
+from base.decoding import Input, Output
+from base.errors import NotFound
+from base.times import parse_time
+from streams.events import Event
 from systems.alerts.queue import queue_alert
-from systems.context import Context, Edit, editing
-from systems.status import System, get_system
-from systems.stored import Failure
-from systems.tables import systems
+from systems.model.context import Context, Edit, editing
+from systems.model.status import System, get_system
+from systems.model.stored import Failure, StoredWebhook
+from systems.model.tables import parked, systems
 
 
 class Stop(Input, kw_only=True):
@@ -78,6 +80,22 @@ async def halt(edit: Edit, failure: Failure, parked_in_a_row: int = 0) -> None:
         error=failure.error,
     )
     await queue_alert(edit, "halted", failure=failure, parked_in_a_row=parked_in_a_row)
+
+
+async def park(
+    edit: Edit, webhook: StoredWebhook, events: list[Event], reason: Literal["failed", "skipped"]
+) -> None:
+    why = {
+        "reason": reason,
+        "actor": edit.context.actor,
+        "status": webhook.failure.status if webhook.failure else None,
+        "error": webhook.failure.error if webhook.failure else None,
+    }
+    rows = [
+        {**edit.key, **why, "webhook_id": webhook.id, "position": e.position, "event_id": e.id}
+        for e in events
+    ]
+    await edit.tx.run(insert(parked).values(rows).on_conflict_do_nothing())
 
 
 def next_restart(edit: Edit) -> datetime | None:

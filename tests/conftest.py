@@ -11,6 +11,7 @@ from tests.support.jitter import delay_statements
 from tests.support.mail import MailServer
 from tests.support.nodes import Process, node_in_process
 from tests.support.postgres import Databases, connect, server_url
+from tests.support.proxy import Proxy
 from tests.support.receiver import Receiver
 
 # A developer's own settings must not reach the nodes that tests start.
@@ -121,3 +122,16 @@ async def serve(session, database, mail, tmp_path):
     yield start
     for process in processes:
         await process.close()
+
+
+@pytest.fixture
+async def proxy(database):
+    """Ask for it before `node`, so that it outlives the nodes that use it."""
+    async with Proxy(database) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+async def stack():
+    async with AsyncExitStack() as stack:
+        yield stack

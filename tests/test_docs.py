@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from inorder.settings import Settings
+from inorder.server.settings import Settings
 from tests.support.commands import run
 from tests.support.nodes import environment, free_port
 from tests.support.waiting import until
@@ -78,7 +78,7 @@ async def test_the_readme_leads_from_nothing_to_deliveries(receiver, tmp_path):
 
 
 async def test_the_settings_for_other_senders_are_accepted(api, receiver):
-    webhook, *policies = map(json.loads, blocks("docs/moving.md", "json"))
+    webhook, *policies = map(json.loads, blocks("docs/guides/migrating.md", "json"))
     assert len(policies) == 4
     for policy in policies:
         system = await api.system(**policy)
@@ -92,13 +92,13 @@ async def test_the_node_verifier_tells_a_real_request_from_a_changed_one(api, re
     await api.publish(id="a.b")
     [delivery] = await receiver.wait_for(1)
     given = json.dumps([system.webhooks[0]["secret"], delivery.body.decode(), delivery.headers])
-    [source] = blocks("docs/receivers.md", "js")
+    [source] = blocks("docs/guides/receivers.md", "js")
     source += f"const [s, b, h] = {given}; console.log(verify(s, b, h), verify(s, b + ' ', h));"
     assert (await run("node", "--input-type=module", input=source)).stdout == "true false\n"
 
 
 def test_every_setting_is_documented():
-    page = (ROOT / "docs/settings.md").read_text()
+    page = (ROOT / "docs/reference/settings.md").read_text()
     names = [f.validation_alias or f"INORDER_{n.upper()}" for n, f in Settings.model_fields.items()]
     assert [name for name in names if f"`{name}`" not in page] == []
 

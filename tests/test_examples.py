@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from standardwebhooks import Webhook
 
-from tests.cli.commands import Command, logged
+from tests.inorder.cli.commands import Command, logged
 from tests.support.nodes import INORDER, environment
 from tests.support.waiting import until
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from api.console.queries.activity import Bucket
 from api.console.wording import counted, milliseconds, number
+from systems.model.activity import Bucket
 
 
 class Bar(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Generic, TypeVar
 import msgspec
 from aiohttp import web
 
-from streams.errors import Forbidden, Unavailable
-from systems.vault import Vault
+from base.errors import Forbidden, Unavailable
+from systems.model.vault import Vault
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ import msgspec
 from aiohttp import web
 
 from api.bodies import MAX_JSON_BYTES, Body, Budget
-from streams import errors
-from streams.decoding import check_text, explained
+from base import errors
+from base.decoding import check_text, explained
 
 # URL encoding can triple a text.
 _MAX_BYTES = 3 * MAX_JSON_BYTES

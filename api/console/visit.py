@@ -10,13 +10,13 @@ from aiohttp import web
 from api.calls import Access, Call, Services
 from api.console.cookies import NOTICE, SESSION, Session, check_csrf
 from api.console.forms import Form, read_form
-from api.console.queries import PAGE_SIZE
-from api.console.queries.admin import some_tenants
+from api.console.reads import some_tenants
 from api.console.rendering import error_page, redirect, render
-from streams.decoding import check_text, convert
-from streams.errors import Unauthorized
-from streams.paging import Paging
+from base.decoding import check_text, convert
+from base.errors import Unauthorized
+from base.paging import Paging
 from streams.tenants import DEFAULT
+from systems.model.overview import PAGE_SIZE
 
 T = TypeVar("T")
 Page = Callable[..., Awaitable[web.Response]]

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import msgspec
 from markupsafe import Markup, escape
 
-from streams.decoding import nested_deeper
+from base.decoding import nested_deeper
 
 _UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
 # Indenting multiplies the size by the depth: a deep event of 1 MiB would make a page of 60.

@@ -11,9 +11,9 @@ from api.bodies import Payload
 from api.calls import OPERATOR_ONLY, Operation
 from api.openapi.schemas import Json, Schemas, query_parameters
 from api.problems import CONTENT_TYPE, Problem
-from streams.decoding import Output
+from base.decoding import Output
 from streams.events import Event
-from streams.parsing import NewEvent
+from streams.publishing.parsing import NewEvent
 
 _JSON = "application/json"
 # In the order in which a newcomer needs them.

@@ -3,12 +3,12 @@
 from api import keys
 from api.calls import OPERATOR_ONLY, Call, operation
 from api.keys import CreatedKey, Key, NewKey
+from base.paging import Page, Paging
 from streams import tenants
-from streams.paging import Page, Paging
 from streams.tenants import NewTenant, Tenant, TenantChanges
 from systems import control
 from systems.control import Outage, Restarted
-from systems.retention import with_hold
+from systems.manage.retention import with_hold
 
 
 @operation("POST /api/tenants", OPERATOR_ONLY, status=201)

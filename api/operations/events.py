@@ -8,16 +8,18 @@ from msgspec import Meta
 
 from api.bodies import Payload
 from api.calls import INSPECT, MANAGE, PUBLISH, READ, READ_OWN, Call, operation
-from streams import catalogue, outbox, reading
+from base.decoding import Input, Output
+from base.paging import Limit, Page, Paging, Position
+from streams import catalogue
 from streams.catalogue import EventType, EventTypeDetails
-from streams.decoding import Input, Output
 from streams.events import Event, Receipt
-from streams.outbox import RejectedEvent
-from streams.paging import Limit, Page, Paging, Position
-from streams.parsing import parse_events
-from streams.reading import Events, Stream
+from streams.publishing import outbox
+from streams.publishing.outbox import RejectedEvent
+from streams.publishing.parsing import parse_events
+from streams.reading import lookups
+from streams.reading.lookups import Events, Stream
 from streams.topics import Selector, accepted, parse_topic
-from systems.stored import load_system
+from systems.model.stored import load_system
 
 
 class Receipts(Output, kw_only=True):
@@ -75,16 +77,16 @@ async def read_log(call: Call, query: LogQuery) -> Events:
 @operation("GET /api/events/{event_id:.+}", READ_OWN)
 async def get_event(call: Call, event_id: str) -> Event:
     """Get an event."""
-    event = await reading.find_event(call.db, call.tenant, event_id)
+    event = await lookups.find_event(call.db, call.tenant, event_id)
     if not await _visible(call, [event]):
-        raise reading.no_event(event_id)
+        raise lookups.no_event(event_id)
     return event
 
 
 @operation("GET /api/streams", READ)
 async def list_streams(call: Call, query: Paging) -> Page[Stream]:
     """List the streams."""
-    return await reading.list_streams(call.db, call.tenant, query)
+    return await lookups.list_streams(call.db, call.tenant, query)
 
 
 @operation("GET /api/streams/{stream}/events", READ_OWN, reaches_back=True)
@@ -93,8 +95,8 @@ async def read_stream(call: Call, stream: str, query: StreamQuery) -> Events:
     if call.caller.system_id:
         named = {part.stream for each in await _own_selectors(call) for part in each.parts}
         if named.isdisjoint(("*", stream.lower())):
-            raise reading.no_stream(stream.lower())
-    events = await reading.read_stream(call.db, call.tenant, stream, query.after, query.limit)
+            raise lookups.no_stream(stream.lower())
+    events = await lookups.read_stream(call.db, call.tenant, stream, query.after, query.limit)
     events.data = await _visible(call, events.data)
     return events
 

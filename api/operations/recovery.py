@@ -1,10 +1,10 @@
 """Getting a system unstuck."""
 
 from api.calls import INSPECT_OWN, MANAGE_OWN, Call, operation
-from streams.paging import Page, Paging
-from systems import recovery
-from systems.recovery import ParkedEvent, ParkedReplay, Queued, Replay, Seek, Skip
-from systems.status import System
+from base.paging import Page, Paging
+from systems.manage import recovery
+from systems.manage.recovery import ParkedEvent, ParkedReplay, Queued, Replay, Seek, Skip
+from systems.model.status import System
 
 
 @operation("POST /api/systems/{system_id}/skip", MANAGE_OWN)

@@ -1,12 +1,14 @@
 """Systems."""
 
 from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
-from streams.paging import Page, Paging
-from systems import configure, control, records, status
-from systems.configure import NewSystem, SystemChanges
+from base.paging import Page, Paging
+from systems import control
 from systems.control import Stop
-from systems.records import Attempt, AttemptFilter, HistoryEntry
-from systems.status import System, SystemFilter
+from systems.manage import configure
+from systems.manage.configure import NewSystem, SystemChanges
+from systems.model import records, status
+from systems.model.records import Attempt, AttemptFilter, HistoryEntry
+from systems.model.status import System, SystemFilter
 
 
 @operation("POST /api/systems", MANAGE, status=201)

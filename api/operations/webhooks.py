@@ -3,12 +3,12 @@
 from msgspec import UNSET
 
 from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
-from streams.paging import Page, Paging
-from systems import webhook_secrets, webhooks
-from systems.sample import SampleResult, send_sample
-from systems.status import Webhook
-from systems.webhook_secrets import Comparison, Differences, RotatedSecret, Rotation
-from systems.webhooks import CreatedWebhook, NewWebhook, WebhookChanges
+from base.paging import Page, Paging
+from systems.manage import webhook_secrets, webhooks
+from systems.manage.sample import SampleResult, send_sample
+from systems.manage.webhook_secrets import Comparison, Differences, RotatedSecret, Rotation
+from systems.manage.webhooks import CreatedWebhook, NewWebhook, WebhookChanges
+from systems.model.status import Webhook
 
 _ALL = "/api/systems/{system_id}/webhooks"
 _ONE = _ALL + "/{webhook_id}"

@@ -13,7 +13,7 @@ import msgspec
 from sqlalchemy import ClauseElement
 from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
-from streams.errors import Unavailable
+from base.errors import Unavailable
 
 Row: TypeAlias = asyncpg.Record
 Query: TypeAlias = str | ClauseElement

@@ -8,8 +8,8 @@ of a log's counter, would stop every other node until TCP gave up, or for as lon
 import asyncio
 import logging
 
-from streams.database import STUCK_SECONDS, Database
-from streams.health import Health
+from base.health import Health
+from base.postgres.database import STUCK_SECONDS, Database
 
 log = logging.getLogger("inorder")
 

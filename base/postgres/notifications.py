@@ -11,9 +11,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
-from streams.database import Address, Database, describe
-from streams.errors import Unavailable
-from streams.health import Health, Signal
+from base.errors import Unavailable
+from base.health import Health, Signal
+from base.postgres.database import Address, Database, describe
 
 log = logging.getLogger("inorder")
 
@@ -26,7 +26,7 @@ _GAP_SECONDS = 0.02
 _PING_SECONDS = 3
 
 
-class Hints:
+class Notifier:
     def __init__(self, db: Database, listen_at: Address, *, delay: float = 0) -> None:
         """`delay` lets this node's own deliveries reach the database before its NOTIFY does."""
         self._db = db

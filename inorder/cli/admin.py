@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from inorder.cli.options import Api, AsJson, Yes, confirm, number_or_none, remote
-from streams.errors import Invalid
+from base.errors import Invalid
+from inorder.cli.shared.options import Api, AsJson, Yes, confirm, number_or_none, remote
 
 keys = typer.Typer()
 tenants = typer.Typer()
@@ -20,7 +20,7 @@ Days = Annotated[
 @remote
 def list_keys(api: Api, as_json: AsJson = False) -> None:
     """List a tenant's keys."""
-    from inorder.client import views
+    from inorder.cli.shared import views
 
     views.show_list(api.listed("keys"), views.KEY_COLUMNS, as_json, "This tenant has no keys.")
 
@@ -40,7 +40,7 @@ def create_key(
     as_json: AsJson = False,
 ) -> None:
     """Create a key, and show it once."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     scopes = [each.strip() for each in ",".join(scope).split(",")]
     if not set(scopes) <= {"publish", "read", "manage"}:
@@ -59,7 +59,7 @@ def revoke(
     as_json: AsJson = False,
 ) -> None:
     """Revoke a key."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     found = names.find_key(api, key)
     confirm(f"Revoke {found['name']} ({found['id']})?", yes)
@@ -74,7 +74,7 @@ keys.command("delete", hidden=True)(revoke)
 @remote
 def list_tenants(api: Api, as_json: AsJson = False) -> None:
     """List the tenants."""
-    from inorder.client import views
+    from inorder.cli.shared import views
 
     views.show_list(api.listed("tenants"), views.TENANT_COLUMNS, as_json, "No tenants.")
 
@@ -85,7 +85,7 @@ def create_tenant(
     api: Api, id: TenantId, retention_days: Days = "none", as_json: AsJson = False
 ) -> None:
     """Create a tenant."""
-    from inorder.client import views
+    from inorder.cli.shared import views
 
     tenant = api.post("tenants", {"id": id, **_retention(retention_days)})
     views.report(tenant, as_json, f"Created {id}. Act on it with --tenant {id}.")
@@ -95,8 +95,8 @@ def create_tenant(
 @remote
 def update_tenant(api: Api, id: TenantId, retention_days: Days, as_json: AsJson = False) -> None:
     """Change how long a tenant's events are kept."""
-    from inorder.client import views
-    from inorder.client.api import segment
+    from inorder.cli.shared import views
+    from inorder.cli.shared.api import segment
 
     tenant = api.patch(f"tenants/{segment(id)}", _retention(retention_days))
     views.report(tenant, as_json, f"Retention of {id}: {views.retention(tenant)}.")

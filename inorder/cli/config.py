@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 import typer
 
-from inorder.cli.options import Api, AsJson, DateOrder, Encoding, Timezone, remote
+from base.errors import Invalid
 from inorder.cli.server import DataDirOption
-from streams.errors import Invalid
+from inorder.cli.shared.options import Api, AsJson, DateOrder, Encoding, Timezone, remote
 
 commands = typer.Typer()
 
@@ -34,11 +34,11 @@ def apply(
 
     It never moves a cursor, and never starts or stops a system that exists.
     """
-    from inorder.client.applying import Applying
-    from inorder.client.manifest import read_manifest
-    from inorder.client.plan import plan
-    from inorder.client.text import open_source
-    from inorder.client.times import Times
+    from inorder.cli.apply.applying import Applying
+    from inorder.cli.apply.manifest import read_manifest
+    from inorder.cli.apply.plan import plan
+    from inorder.cli.shared.text import open_source
+    from inorder.cli.shared.times import Times
 
     with open_source(file, encoding) as source:
         wanted = read_manifest(source, Times.of(timezone, date_order))
@@ -60,9 +60,9 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write a file for `apply`, without secrets."""
-    from inorder.client.documents import format_of, write_document
-    from inorder.client.exporting import exported
-    from inorder.client.terminal import counted, note, print_document
+    from inorder.cli.apply.documents import format_of, write_document
+    from inorder.cli.apply.exporting import exported
+    from inorder.cli.shared.terminal import counted, note, print_document
 
     document = exported(api)
     text = write_document(
@@ -90,8 +90,8 @@ def doctor(
 
     Run it with the server's settings. It changes nothing.
     """
-    from inorder.client.errors import Failed
-    from inorder.client.terminal import counted
+    from inorder.cli.shared.errors import Failed
+    from inorder.cli.shared.terminal import counted
     from inorder.doctor.examine import examine
     from inorder.doctor.findings import show_findings
 

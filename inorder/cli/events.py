@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from inorder.cli.options import (
+from base.errors import Invalid
+from inorder.cli.shared.options import (
     Api,
     AsJson,
     DateOrder,
@@ -19,7 +20,6 @@ from inorder.cli.options import (
     not_empty,
     remote,
 )
-from streams.errors import Invalid
 
 commands = typer.Typer()
 
@@ -75,11 +75,12 @@ def publish(
     inorder publish user user.created '{"email": "ada@example.com"}'
     inorder publish --file events.jsonl
     """
-    from inorder.client import drafts, publishing, views
-    from inorder.client.api import given
-    from inorder.client.terminal import counted
-    from inorder.client.text import open_source
-    from inorder.client.times import Times
+    from inorder.cli.publish import drafts, files
+    from inorder.cli.shared import views
+    from inorder.cli.shared.api import given
+    from inorder.cli.shared.terminal import counted
+    from inorder.cli.shared.text import open_source
+    from inorder.cli.shared.times import Times
 
     times = Times.of(timezone, date_order)
     attributes = mapping(attribute, "--attribute") or None
@@ -105,7 +106,7 @@ def publish(
             found = f"Found {counted(count, 'event')} and no fault. Nothing was published."
             views.report({"checked": count}, as_json, found)
         else:
-            publishing.publish_file(api, source, times, resume=resume, skip=skip, as_json=as_json)
+            files.publish_file(api, source, times, resume=resume, skip=skip, as_json=as_json)
 
 
 @commands.command()
@@ -143,9 +144,9 @@ def tail(
 
     import msgspec
 
-    from inorder.client.tailing import tail
-    from inorder.client.terminal import print_raw
-    from inorder.client.views import show_event
+    from inorder.cli.shared.terminal import print_raw
+    from inorder.cli.shared.views import show_event
+    from inorder.cli.tail.tailing import tail
 
     with suppress(KeyboardInterrupt, BrokenPipeError):
         for event in islice(tail(api, topic, start, last, follow=follow), count):
@@ -199,9 +200,9 @@ def listen(
     It registers a temporary system, prints each delivery, checks its signature and its order,
     and removes the system on exit.
     """
-    from inorder.client.listening import Subscription, listen
-    from inorder.client.receiver import Receiver, Server, app_url
-    from inorder.client.times import Times
+    from inorder.cli.listen.listening import Subscription, listen
+    from inorder.cli.listen.receiver import Receiver, Server, app_url
+    from inorder.cli.shared.times import Times
 
     if times and not status:
         raise Invalid("--times goes with --status.")

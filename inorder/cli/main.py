@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
-from inorder.cli import admin, config, demo, events, server, systems, webhooks
-from inorder.cli.options import Server, Tenant
-from streams.errors import InorderError
+from base.errors import InorderError
+from inorder.cli import admin, config, demo, events, server, webhooks
+from inorder.cli.shared.options import Server, Tenant
+from inorder.cli.systems import commands as systems
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -71,8 +72,8 @@ def main() -> None:
     try:
         app(prog_name="inorder")
     except InorderError as error:
-        from inorder.client.errors import exit_code
-        from inorder.client.terminal import note
+        from inorder.cli.shared.errors import exit_code
+        from inorder.cli.shared.terminal import note
 
         note("inorder:", error.detail)
         sys.exit(exit_code(error))

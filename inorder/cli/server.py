@@ -38,9 +38,9 @@ def serve(
     ] = False,
 ) -> None:
     """Run Inorder."""
-    from inorder.serve import serve
-    from inorder.settings import load_settings, parse_networks
-    from streams.errors import StartupError
+    from base.errors import StartupError
+    from inorder.server.serve import serve
+    from inorder.server.settings import load_settings, parse_networks
 
     settings = load_settings(host=host, port=port, data_dir=data_dir, role=role)
     flagged = ",".join(allow_network or [])
@@ -57,9 +57,9 @@ def migrate(data_dir: DataDirOption = None) -> None:
     """Bring the database's schema up to date, and exit."""
     import asyncio
 
-    from inorder.schema import ensure_schema, known_revisions, reach
-    from inorder.settings import load_settings
-    from inorder.storage import open_storage
+    from inorder.server.schema import ensure_schema, known_revisions, reach
+    from inorder.server.settings import load_settings
+    from inorder.server.storage import open_storage
 
     settings = load_settings(data_dir=data_dir)
 
@@ -78,8 +78,8 @@ def rotate_secret_key(data_dir: DataDirOption = None) -> None:
 
     It is INORDER_NEW_SECRET_KEY, or a generated one if the old one was.
     """
-    from inorder.rekey import rotate_secret_key
-    from inorder.settings import load_settings
+    from inorder.server.rekey import rotate_secret_key
+    from inorder.server.settings import load_settings
 
     print(f"The secrets are encrypted anew. {rotate_secret_key(load_settings(data_dir=data_dir))}")
 
@@ -87,10 +87,10 @@ def rotate_secret_key(data_dir: DataDirOption = None) -> None:
 @commands.command()
 def database_url(data_dir: DataDirOption = None) -> None:
     """Print the embedded database's URL, for psql."""
-    from inorder.data_dir import DataDir
-    from inorder.embedded import DATABASE_URL
-    from inorder.settings import load_settings
-    from streams.errors import StartupError
+    from base.errors import StartupError
+    from inorder.server.data_dir import DataDir
+    from inorder.server.embedded import DATABASE_URL
+    from inorder.server.settings import load_settings
 
     data = DataDir(load_settings(data_dir=data_dir).data_dir)
     if not (url := data.read(DATABASE_URL)):

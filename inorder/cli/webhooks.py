@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from inorder.cli.options import (
+from base.errors import Invalid
+from inorder.cli.shared.options import (
     Api,
     AsJson,
     DateOrder,
@@ -19,7 +20,6 @@ from inorder.cli.options import (
     pairs,
     remote,
 )
-from streams.errors import Invalid
 
 commands = typer.Typer()
 
@@ -50,7 +50,7 @@ _CLEARABLE = {"match": "match", "headers": "headers", "basic-auth": "basicAuth"}
 @remote
 def list_webhooks(api: Api, system: System, as_json: AsJson = False) -> None:
     """List a system's webhooks."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     views.show_webhooks(api, names.find_system(api, system), as_json)
 
@@ -75,9 +75,9 @@ def create(
     as_json: AsJson = False,
 ) -> None:
     """Add a webhook to a system, and show its secret."""
-    from inorder.client import names, views
-    from inorder.client.api import given
-    from inorder.client.times import Times
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.api import given
+    from inorder.cli.shared.times import Times
 
     new = given(url=url, topic=topic, description=description, profile=profile)
     new |= _details(match, secret_env, header_env, username, password_env)
@@ -117,8 +117,8 @@ def update(
 
     A new topic applies to later events only. --match and --header-env replace the old ones.
     """
-    from inorder.client import names, views
-    from inorder.client.api import given
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.api import given
 
     if not set(clear or []) <= set(_CLEARABLE):
         raise Invalid(f"--clear takes one of: {', '.join(_CLEARABLE)}.")
@@ -135,8 +135,8 @@ def update(
 @remote
 def test(api: Api, system: System, webhook: Webhook = None, as_json: AsJson = False) -> None:
     """Send a signed sample, and show the answer."""
-    from inorder.client import names, views
-    from inorder.client.errors import Failed
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.errors import Failed
 
     # The server waits for the receiver for up to five minutes.
     result = api.call("POST", f"{names.webhook_path(api, system, webhook)}/test", seconds=330)
@@ -159,7 +159,7 @@ def rotate_secret(
     as_json: AsJson = False,
 ) -> None:
     """Give a webhook a new secret, with an overlap."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     rotation = {"overlapSeconds": overlap, "secret": from_environment(secret_env)}
     answer = api.post(f"{names.webhook_path(api, system, webhook)}/rotate-secret", rotation)
@@ -177,7 +177,7 @@ def delete(
     api: Api, system: System, webhook: Webhook = None, yes: Yes = False, as_json: AsJson = False
 ) -> None:
     """Remove a webhook."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     owner = names.find_system(api, system)
     found = names.find_webhook(owner, webhook)

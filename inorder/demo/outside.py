@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import web
 from aiosmtpd.smtp import SMTP, Envelope
 
-from inorder.client.receiver import signature_fault
+from inorder.cli.listen.receiver import signature_fault
 from streams.events import Event
 
 HOST = "127.0.0.1"

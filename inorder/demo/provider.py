@@ -7,8 +7,8 @@ from typing import Any
 import aiohttp
 import msgspec
 
+from base.errors import InorderError
 from inorder.demo.checker import Fact
-from streams.errors import InorderError
 
 _LIFE_OF_A_USER = (
     ("organisation", "organisation.created"),

@@ -14,19 +14,19 @@ import uvloop
 from pydantic import SecretStr
 
 from api.keys import new_key
-from inorder.client.errors import INTERRUPTED
-from inorder.client.terminal import faint, say
-from inorder.data_dir import DataDir
+from inorder.cli.shared.errors import INTERRUPTED
+from inorder.cli.shared.terminal import faint, say
 from inorder.demo.outside import HOST, running_mailbox, running_receiver
 from inorder.demo.provider import Provider
 from inorder.demo.stay import stay as stay_up
 from inorder.demo.story import PATIENCE_SECONDS, Story
-from inorder.embedded import EmbeddedPostgres
-from inorder.logs import configure_logging
-from inorder.node import Setup, running_node
-from inorder.serve import listen, url_of
-from inorder.settings import Settings
-from systems.vault import Vault
+from inorder.server.data_dir import DataDir
+from inorder.server.embedded import EmbeddedPostgres
+from inorder.server.logs import configure_logging
+from inorder.server.node import Setup, running_node
+from inorder.server.serve import listen, url_of
+from inorder.server.settings import Settings
+from systems.model.vault import Vault
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _READING_SECONDS = 0.6

@@ -4,7 +4,7 @@ import asyncio
 import random
 from typing import Any
 
-from inorder.client.terminal import Coloured, say
+from inorder.cli.shared.terminal import Coloured, say
 from inorder.demo.outside import Mailbox, Receiver
 from inorder.demo.provider import Provider
 from inorder.demo.story import show_email

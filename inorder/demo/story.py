@@ -5,7 +5,7 @@ from collections.abc import Callable
 from email.message import EmailMessage
 from typing import Any
 
-from inorder.client.terminal import Coloured, bad, faint, good, say
+from inorder.cli.shared.terminal import Coloured, bad, faint, good, say
 from inorder.demo.checker import Fact, faults
 from inorder.demo.outside import Mailbox, Receiver
 from inorder.demo.provider import DemoFailed, Provider

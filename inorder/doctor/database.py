@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable
 
 import asyncpg
 
-from inorder.data_dir import SECRET_KEY, DataDir
+from base.errors import InorderError, StartupError
+from base.postgres.database import Address, Database, describe
 from inorder.doctor.findings import Finding
-from inorder.schema import current_revision, known_revisions, reach
-from inorder.settings import Settings
-from streams.database import Address, Database, describe
-from streams.errors import InorderError, StartupError
-from systems.vault import Vault
+from inorder.server.data_dir import SECRET_KEY, DataDir
+from inorder.server.schema import current_revision, known_revisions, reach
+from inorder.server.settings import Settings
+from systems.model.vault import Vault
 
 _REACH = "Check that PostgreSQL runs, and the URL's host, port, user, password and database."
 _RISKS = {

@@ -3,15 +3,15 @@
 import asyncio
 from pathlib import Path
 
-from inorder.client.endpoint import find_data_dir
-from inorder.data_dir import DataDir
+from base.errors import StartupError
+from inorder.cli.shared.endpoint import find_data_dir
 from inorder.doctor.database import check_database
 from inorder.doctor.findings import Finding
 from inorder.doctor.mail import check_mail
-from inorder.settings import Settings, load_settings
-from inorder.storage import open_storage
-from streams.errors import StartupError
-from systems.configure import email_address
+from inorder.server.data_dir import DataDir
+from inorder.server.settings import Settings, load_settings
+from inorder.server.storage import open_storage
+from systems.manage.configure import email_address
 
 
 def examine(data_dir: Path | None, send_to: str | None) -> list[Finding]:

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from inorder.client.terminal import bad, doubtful, faint, good, print_json, print_table
+from inorder.cli.shared.terminal import bad, doubtful, faint, good, print_json, print_table
 
 _COLOURS = {"ok": good, "warn": doubtful, "fail": bad, "skip": faint}
 

@@ -6,9 +6,9 @@ from email.utils import formatdate, make_msgid, parseaddr
 
 import aiosmtplib
 
-from inorder.data_dir import DataDir
 from inorder.doctor.findings import Finding
-from inorder.settings import Settings
+from inorder.server.data_dir import DataDir
+from inorder.server.settings import Settings
 from systems.alerts.mailers import SEND_SECONDS, MailError, Smtp
 
 _MEND = (

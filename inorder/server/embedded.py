@@ -25,8 +25,8 @@ from urllib.parse import quote
 
 import psutil
 
-from inorder.data_dir import DataDir
-from streams.errors import StartupError
+from base.errors import StartupError
+from inorder.server.data_dir import DataDir
 
 DATABASE_URL = "database-url"
 _PASSWORD = "database-password"

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
-from streams.health import Health
+from base.health import Health
 
 
 class Jobs:

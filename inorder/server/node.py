@@ -15,31 +15,31 @@ from api.app import create_app
 from api.calls import Services
 from api.idempotency import prune_answers
 from api.keys import Keyring
-from inorder.data_dir import DataDir
-from inorder.jobs import Jobs
-from inorder.schema import ensure_schema, reach
-from inorder.settings import Settings
-from streams.database import Address, Database
-from streams.health import Health
-from streams.hints import Hints
-from streams.outbox import Sequencer
-from streams.publisher import Publisher
-from streams.pull import Puller
+from base.health import Health
+from base.postgres.database import Address, Database
+from base.postgres.lock_watch import watch_for_stuck_sessions
+from base.postgres.notifications import Notifier
+from inorder.server.data_dir import DataDir
+from inorder.server.jobs import Jobs
+from inorder.server.schema import ensure_schema, reach
+from inorder.server.settings import Settings
+from streams.publishing.outbox import Sequencer
+from streams.publishing.publisher import Publisher
+from streams.reading.pull import Puller
+from streams.reading.watcher import Watcher
 from streams.retention import prune_events
-from streams.stuck import watch_for_stuck_sessions
 from streams.tables import installation
 from streams.tenants import DEFAULT
-from streams.watcher import Watcher
 from systems.alerts.compose import Composer
 from systems.alerts.dispatcher import Dispatcher
 from systems.alerts.mailers import Folder
-from systems.context import INORDER, Context
-from systems.delivery.guard import Guard
-from systems.delivery.sender import Sender
-from systems.delivery.stalls import Stalls
 from systems.delivery.worker import Worker
-from systems.retention import first_needed, prune_records
-from systems.vault import Vault
+from systems.manage.retention import first_needed, prune_records
+from systems.model.context import INORDER, Context
+from systems.model.vault import Vault
+from systems.outbound.guard import Guard
+from systems.outbound.sender import Sender
+from systems.outbound.stalls import Stalls
 
 log = logging.getLogger("inorder")
 
@@ -75,18 +75,18 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
         # Background work has connections of its own, so that requests cannot starve it.
         background = _pool(stack, address, settings.database_connections)
         delay = 0.005 if settings.role == "all" else 0
-        hints = Hints(background, await _listen_address(settings, address), delay=delay)
-        stack.push_async_callback(_flush_briefly, hints)
+        notifier = Notifier(background, await _listen_address(settings, address), delay=delay)
+        stack.push_async_callback(_flush_briefly, notifier)
         health, stalls, guard = Health(), Stalls(), Guard(settings.networks)
         stack.push_async_callback(health.stop)
-        watcher, sender = Watcher(background, hints), Sender(guard, stalls)
+        watcher, sender = Watcher(background, notifier), Sender(guard, stalls)
         stack.push_async_callback(sender.close)
         services = Services(
             db=db,
             keyring=Keyring(db, setup.api_key),
             vault=setup.vault,
             guard=guard,
-            hints=hints,
+            notifier=notifier,
             health=health,
             publisher=Publisher(db, watcher),
             puller=Puller(watcher, settings.max_long_polls),
@@ -95,7 +95,7 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
             public_url=settings.public_url or setup.url,
         )
         health.spawn("stall watch", stalls.watch())
-        hints.start(health)
+        notifier.start(health)
         watcher.start(health)
         watch_for_stuck_sessions(_pool(stack, address, 1), health)
         runner = await _serve_http(setup, services)
@@ -115,9 +115,9 @@ def _pool(stack: AsyncExitStack, address: Address, size: int) -> Database:
     return db
 
 
-async def _flush_briefly(hints: Hints) -> None:
+async def _flush_briefly(notifier: Notifier) -> None:
     with suppress(TimeoutError):
-        await asyncio.wait_for(hints.flush(), 1)
+        await asyncio.wait_for(notifier.flush(), 1)
 
 
 async def _listen_address(settings: Settings, address: Address) -> Address:
@@ -150,14 +150,14 @@ async def _serve_http(setup: Setup, services: Services) -> web.AppRunner:
 def _start_work(
     stack: AsyncExitStack, settings: Settings, services: Services, db: Database, watcher: Watcher
 ) -> list[Stop]:
-    health, hints = services.health, services.hints
-    context = Context(db, DEFAULT, INORDER, services.vault, services.guard, hints)
+    health, notifier = services.health, services.notifier
+    context = Context(db, DEFAULT, INORDER, services.vault, services.guard, notifier)
     # A renewal that hangs must fail in time for another try within the lease.
     timeout = min(db.address.timeout, max(1, settings.lease_seconds / 3))
     lease_db = _pool(stack, replace(db.address, timeout=timeout), 1)
     worker = Worker(context, lease_db, settings.lease_seconds, services.sender, watcher, health)
     worker.start()
-    Sequencer(db, services.publisher, hints, services.limits).start(health)
+    Sequencer(db, services.publisher, notifier, services.limits).start(health)
 
     folder = Folder(DataDir(settings.data_dir).path / "alerts")
     if settings.smtp is None:
@@ -168,7 +168,7 @@ def _start_work(
     jobs.every(1, "alerts", dispatcher.send_due)
     jobs.every(settings.prune_seconds, "retention", partial(_prune, db))
     jobs.start()
-    hints.on("alerts", lambda _: jobs.run_now("alerts"))
+    notifier.on("alerts", lambda _: jobs.run_now("alerts"))
 
     async def stop_jobs() -> None:
         with suppress(TimeoutError):

@@ -8,15 +8,15 @@ from sqlalchemy import Table, select, tuple_, update
 
 from api.idempotency import owner_of
 from api.tables import idempotency
-from inorder.data_dir import SECRET_KEY, DataDir
-from inorder.schema import ensure_schema, reach
-from inorder.settings import Settings
-from inorder.storage import open_storage, secret_key
-from streams.database import Database, Row, Transaction
-from streams.errors import StartupError
+from base.errors import StartupError
+from base.postgres.database import Database, Row, Transaction
+from inorder.server.data_dir import SECRET_KEY, DataDir
+from inorder.server.schema import ensure_schema, reach
+from inorder.server.settings import Settings
+from inorder.server.storage import open_storage, secret_key
 from streams.tables import installation
-from systems.tables import webhooks
-from systems.vault import Vault
+from systems.model.tables import webhooks
+from systems.model.vault import Vault
 
 # Written before the database changes, so that an interrupted rotation can be finished.
 _NEXT_KEY = f"{SECRET_KEY}.next"

@@ -8,8 +8,8 @@ from typing import Any
 import asyncpg
 
 import migrations
-from streams.database import Address, describe
-from streams.errors import StartupError
+from base.errors import StartupError
+from base.postgres.database import Address, describe
 
 OLDEST_POSTGRES = 15
 

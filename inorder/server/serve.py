@@ -13,15 +13,15 @@ from contextlib import ExitStack, suppress
 import uvloop
 
 from api.keys import new_key
-from inorder.data_dir import API_KEY, URL, DataDir
-from inorder.embedded import EmbeddedPostgres
-from inorder.logs import configure_logging
-from inorder.node import Setup, running_node
-from inorder.settings import Settings
-from inorder.storage import open_storage, secret_key, usable
-from inorder.welcome import welcome
-from streams.errors import StartupError
-from systems.vault import Vault
+from base.errors import StartupError
+from inorder.server.data_dir import API_KEY, URL, DataDir
+from inorder.server.embedded import EmbeddedPostgres
+from inorder.server.logs import configure_logging
+from inorder.server.node import Setup, running_node
+from inorder.server.settings import Settings
+from inorder.server.storage import open_storage, secret_key, usable
+from inorder.server.welcome import welcome
+from systems.model.vault import Vault
 
 log = logging.getLogger("inorder")
 

@@ -10,11 +10,11 @@ from urllib.parse import urlsplit
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from inorder.data_dir import DEFAULT_DATA_DIR
-from streams.errors import StartupError, shown
+from base.errors import StartupError, shown
+from inorder.server.data_dir import DEFAULT_DATA_DIR
 from streams.events import Limits
 from systems.alerts.mailers import Smtp
-from systems.delivery.guard import Network
+from systems.outbound.guard import Network
 
 Role = Literal["all", "api", "worker"]
 Positive = Annotated[int, Field(ge=1)]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
-from inorder.data_dir import SECRET_KEY, DataDir
-from inorder.embedded import DATABASE_URL, EmbeddedPostgres, InUse
-from inorder.settings import Settings
-from streams.errors import StartupError
+from base.errors import StartupError
+from inorder.server.data_dir import SECRET_KEY, DataDir
+from inorder.server.embedded import DATABASE_URL, EmbeddedPostgres, InUse
+from inorder.server.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import asyncpg
 import msgspec
 
+from base.errors import Conflict, InorderError, Invalid, shown
+from base.ids import new_id
+from base.postgres.database import Row, Session, Transaction
 from streams.catalogue import Schemas, load_schemas
-from streams.database import Row, Session, Transaction
-from streams.errors import Conflict, InorderError, Invalid, shown
 from streams.events import Draft, Receipt
-from streams.ids import new_id
 
 # A sequence cannot number a log: a later number can commit first, and a reader that has passed it
 # never sees the earlier one. So the `logs` row gives out positions, and its lock, held until

@@ -6,15 +6,15 @@ import msgspec
 from msgspec import Raw
 from sqlalchemy import delete, select
 
-from streams.database import Database, Row, Session, Transaction
-from streams.decoding import Output, explained
-from streams.errors import InorderError, NotFound
+from base.decoding import Output, explained
+from base.errors import InorderError, NotFound
+from base.health import Health, Signal
+from base.paging import Page, Paging, number, page
+from base.postgres.database import Database, Row, Session, Transaction
+from base.postgres.notifications import Notifier
 from streams.events import Draft, Limits
-from streams.health import Health, Signal
-from streams.hints import Hints
-from streams.paging import Page, Paging, number, page
-from streams.parsing import check_data
-from streams.publisher import Publisher
+from streams.publishing.parsing import check_data
+from streams.publishing.publisher import Publisher
 from streams.tables import rejected_events
 
 _WAITING_TENANTS = """
@@ -63,16 +63,18 @@ class RejectedEvent(Output, kw_only=True):
 class Sequencer:
     """Safe on every node at once: they take turns for each tenant."""
 
-    def __init__(self, db: Database, publisher: Publisher, hints: Hints, limits: Limits) -> None:
+    def __init__(
+        self, db: Database, publisher: Publisher, notifier: Notifier, limits: Limits
+    ) -> None:
         self._db = db
         self._publisher = publisher
-        self._hints = hints
+        self._notifier = notifier
         self._limits = limits
         self._news = Signal()
-        hints.on("outbox", self._news.set)
+        notifier.on("outbox", self._news.set)
 
     def start(self, health: Health) -> None:
-        health.repeat("sequencer", self.step, lambda: self._news.wait(self._hints.poll_seconds))
+        health.repeat("sequencer", self.step, lambda: self._news.wait(self._notifier.poll_seconds))
 
     async def step(self) -> None:
         for (tenant,) in await self._db.all(_WAITING_TENANTS):

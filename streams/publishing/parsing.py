@@ -6,10 +6,10 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Raw
 
-from streams.decoding import Input, check_text, explain, explained, nested_deeper, utf8
-from streams.errors import InorderError, Invalid, TooLarge, invalid, shown
+from base.decoding import Input, check_text, explain, explained, nested_deeper, utf8
+from base.errors import InorderError, Invalid, TooLarge, invalid, shown
+from base.times import parse_time
 from streams.events import ID, STREAM, TYPE, Draft, Limits, check_stream, check_type
-from streams.times import parse_time
 
 MAX_KEY_LENGTH = 1024
 MAX_ATTRIBUTES_BYTES = 8192

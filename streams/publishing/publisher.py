@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
+from base.errors import InorderError, Overloaded
+from base.grouping import Grouper
+from base.postgres.database import Database, Session, Transaction
 from streams import metrics
-from streams.append import Appended, Appender
-from streams.database import Database, Session, Transaction
-from streams.errors import InorderError, Overloaded
 from streams.events import Draft, Receipt
-from streams.grouping import Grouper
-from streams.watcher import Watcher
+from streams.publishing.append import Appended, Appender
+from streams.reading.watcher import Watcher
 
 MAX_WAITING_REQUESTS = 4096
 _GROUP_BYTES = 4 << 20

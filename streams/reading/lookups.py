@@ -6,14 +6,14 @@ from typing import Annotated
 from msgspec import Meta
 from sqlalchemy import select
 
-from streams.database import Session
-from streams.decoding import Output
-from streams.errors import NotFound, Pruned, invalid, shown
+from base.decoding import Output
+from base.errors import NotFound, Pruned, invalid, shown
+from base.paging import Page, Paging, page
+from base.postgres.database import Session
+from base.times import parse_time
 from streams.events import Event
-from streams.paging import Page, Paging, page
-from streams.scanner import COLUMNS, WEIGHT, event_from
+from streams.reading.scanner import COLUMNS, WEIGHT, event_from
 from streams.tables import logs, streams, tenants
-from streams.times import parse_time
 
 PAGE_BYTES = 2 << 20
 

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import NamedTuple
 
-from api.calls import INSPECT, READ_OWN, Call, guarded
+from base.postgres.database import Session
 from streams.tenants import get_tenant
 from streams.topics import Match, condition, kind_sql, parse_topic
 
@@ -72,18 +72,23 @@ class Newest(NamedTuple):
     older: int | None
 
 
-@guarded(READ_OWN)
 async def newest_events(
-    call: Call, topic: str, *, limit: int, before: int | None = None, match: Match | None = None
+    db: Session,
+    tenant: str,
+    topic: str,
+    *,
+    limit: int,
+    before: int | None = None,
+    match: Match | None = None,
+    bound_to: str | None = None,
 ) -> Newest:
     patterns = [part.pattern for part in parse_topic(topic)]
-    tenant = await get_tenant(call.db, call.tenant)
-    oldest, end = tenant.pruned_through + 1, tenant.head + 1
+    log = await get_tenant(db, tenant)
+    oldest, end = log.pruned_through + 1, log.head + 1
     before = min(before or end, end)
-    bound_to = call.caller.system_id
     floor = max(before - _MOST_TO_EXAMINE, oldest) if match or bound_to else oldest
-    rows = await call.db.all(
-        _NEWEST, call.tenant, patterns, before, floor, condition(match), bound_to, limit + 1
+    rows = await db.all(
+        _NEWEST, tenant, patterns, before, floor, condition(match), bound_to, limit + 1
     )
     events = [Glimpse(**{**row, "data": row["data"].decode(errors="ignore")}) for row in rows]
     if len(events) > limit:
@@ -91,19 +96,17 @@ async def newest_events(
     return Newest(events, floor if floor > oldest else None)
 
 
-@guarded(INSPECT)
-async def unseen_parts(call: Call, topic: str) -> list[str]:
+async def unseen_parts(db: Session, tenant: str, topic: str) -> list[str]:
     """The parts of a topic, as typed, that match nothing in the catalogue."""
     parse_topic(topic)
     parts = [part.strip() for part in topic.split(",") if part.strip() != "*"]
     patterns = [parse_topic(part)[0].pattern for part in parts]
-    return [row[0] for row in await call.db.all(_UNSEEN, call.tenant, parts, patterns)]
+    return [row[0] for row in await db.all(_UNSEEN, tenant, parts, patterns)]
 
 
-@guarded(INSPECT)
-async def completions(call: Call, topic: str) -> list[tuple[str, str]]:
+async def completions(db: Session, tenant: str, topic: str) -> list[tuple[str, str]]:
     """Streams and types that could end a topic, each with the topic that it would make."""
     *kept, last = (part.strip() for part in topic.split(","))
     taken = [part.lower() for part in (*kept, last)]
-    rows = await call.db.all(_SUGGESTED, call.tenant, last.strip("*"), taken)
+    rows = await db.all(_SUGGESTED, tenant, last.strip("*"), taken)
     return [(row[0], ", ".join([*filter(None, kept), row[0]])) for row in rows]

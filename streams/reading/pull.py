@@ -5,15 +5,15 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from sqlalchemy import select
 
-from streams.database import Session
-from streams.errors import Overloaded
+from base.errors import Overloaded
+from base.health import Signal
+from base.postgres.database import Session
 from streams.events import Event
-from streams.health import Signal
-from streams.reading import PAGE_BYTES, Events, pruned_error
-from streams.scanner import Scanner, Witness
+from streams.reading.lookups import PAGE_BYTES, Events, pruned_error
+from streams.reading.scanner import Scanner, Witness
+from streams.reading.watcher import Watcher
 from streams.tables import tenants
-from streams.topics import Selector, Sieve
-from streams.watcher import Watcher
+from streams.topics import Selector, TopicFilter
 
 _PRUNED = Witness("SELECT pruned FROM inorder.tenants WHERE id = $1 AND $8::text = ''", "")
 # A sparse topic over a long log answers early, with a `next` that has moved on.
@@ -45,7 +45,7 @@ class Puller:
             raise Overloaded(
                 f"{self._max_waiting:,} long polls are already waiting. Try again shortly."
             )
-        sieve = Sieve.of([selector])
+        sieve = TopicFilter.of([selector])
         scanner = Scanner(db, tenant, sieve, _PRUNED)
         deadline = time.monotonic() + wait
         news = Signal()

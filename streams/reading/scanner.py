@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from msgspec import Raw
 
-from streams.database import Row, Session
+from base.postgres.database import Row, Session
 from streams.events import Event
-from streams.topics import Sieve, kind_sql
+from streams.topics import TopicFilter, kind_sql
 
 COLUMNS = "id, type, timestamp, stream, sequence, position, key, attributes, data"
 
@@ -79,7 +79,7 @@ class Scanned(NamedTuple):
 class Scanner:
     """Each read covers a window of positions, which widens while it finds little."""
 
-    def __init__(self, db: Session, tenant: str, sieve: Sieve, witness: Witness) -> None:
+    def __init__(self, db: Session, tenant: str, sieve: TopicFilter, witness: Witness) -> None:
         self._db = db
         self._tenant = tenant
         self._sieve = sieve

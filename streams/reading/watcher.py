@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from streams.database import Database
-from streams.health import Health, Signal
-from streams.hints import Hints
+from base.health import Health, Signal
+from base.postgres.database import Database
+from base.postgres.notifications import Notifier
 from streams.topics import Part
 
 Wake = Callable[[], None]
@@ -52,17 +52,19 @@ class _Subscribers:
 class Watcher:
     """To miss nothing, subscribe first and read the log afterwards."""
 
-    def __init__(self, db: Database, hints: Hints) -> None:
+    def __init__(self, db: Database, notifier: Notifier) -> None:
         self._db = db
-        self._hints = hints
+        self._notifier = notifier
         # Up to here, everyone concerned has been woken.
         self._heads: dict[str, int] = {}
         self._subscribers: dict[str, _Subscribers] = defaultdict(_Subscribers)
         self._news = Signal()
-        hints.on("log", self._hinted)
+        notifier.on("log", self._notified)
 
     def start(self, health: Health) -> None:
-        health.repeat("watcher", self._catch_up, lambda: self._news.wait(self._hints.poll_seconds))
+        health.repeat(
+            "watcher", self._catch_up, lambda: self._news.wait(self._notifier.poll_seconds)
+        )
 
     def subscribe(self, tenant: str, parts: frozenset[Part], wake: Wake) -> Callable[[], None]:
         """Returns the function that ends the subscription."""
@@ -82,9 +84,9 @@ class Watcher:
             self._heads[tenant] = head
         for wake in self._subscribers[tenant].matching(kinds):
             wake()
-        self._hints.send_to_others("log", tenant)
+        self._notifier.send_to_others("log", tenant)
 
-    def _hinted(self, tenant: str) -> None:
+    def _notified(self, tenant: str) -> None:
         if self._subscribers[tenant].by_part:
             self._news.set()
 

@@ -8,8 +8,8 @@ from email.message import EmailMessage
 
 import msgspec
 
-from streams.database import Database, Row
-from streams.errors import Unavailable
+from base.errors import Unavailable
+from base.postgres.database import Database, Row
 from systems.alerts.compose import Addressee, Composer
 from systems.alerts.mailers import SEND_SECONDS, Mailer, MailError
 from systems.alerts.queue import Facts

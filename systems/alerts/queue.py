@@ -7,12 +7,12 @@ from typing import Literal
 from msgspec import Struct
 from sqlalchemy import insert
 
-from streams.reading import event_at
-from systems.context import Edit
-from systems.destination import host_of
-from systems.owed import count_waiting
-from systems.stored import Failure
-from systems.tables import alerts
+from streams.reading.lookups import event_at
+from systems.model.context import Edit
+from systems.model.pending import count_waiting
+from systems.model.stored import Failure
+from systems.model.tables import alerts
+from systems.outbound.destination import host_of
 
 Kind = Literal["halted", "drill", "running"]
 
@@ -62,4 +62,4 @@ async def queue_alert(
         facts.event_type = event.type if event else None
         facts.host = host_of(system.webhook(failure.webhook_id).url)
     await edit.tx.run(insert(alerts).values(facts=facts, **edit.key))
-    edit.tx.after_commit(partial(edit.context.hints.send, "alerts"))
+    edit.tx.after_commit(partial(edit.context.notifier.send, "alerts"))

@@ -1,1 +1,1 @@
-"""Sends each system its events: leases, runners, signatures and the HTTP client."""
+"""Sends each system its events: the worker, its lease, runners and lanes."""

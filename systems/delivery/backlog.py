@@ -10,14 +10,14 @@ from typing import Any
 
 import msgspec
 
-from streams.database import Session
+from base.postgres.database import Session
 from streams.events import Event
-from streams.scanner import Scanned, Scanner
-from streams.topics import Sieve, accepted
-from systems.delivery.ledger import revision_witness
-from systems.delivery.target import Target
-from systems.policy import Batch
-from systems.stored import StoredSystem
+from streams.reading.scanner import Scanned, Scanner
+from streams.topics import TopicFilter, accepted
+from systems.delivery.progress import revision_witness
+from systems.model.policy import Batch
+from systems.model.stored import StoredSystem
+from systems.outbound.target import Target
 
 _PAGE_EVENTS = 1000
 _FRAME_BYTES = len(b'{"events":}')
@@ -36,7 +36,7 @@ class Round(msgspec.Struct):
 class Backlog:
     def __init__(self, db: Session, system: StoredSystem, targets: list[Target]) -> None:
         selectors = [each for target in targets for each in target.selectors]
-        self.sieve = Sieve.of(selectors)
+        self.sieve = TopicFilter.of(selectors)
         self._sieve_is_exact = len(selectors) == 1
         self._scanner = Scanner(db, system.tenant, self.sieve, revision_witness(system.id))
         self._revision = system.revision

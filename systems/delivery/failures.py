@@ -5,20 +5,19 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
 
-from streams.errors import NotFound
-from systems import metrics
-from systems.context import Context, Edit, editing
-from systems.control import halt, next_restart, resume
-from systems.delivery.ledger import Ledger, record_attempt
+from base.errors import NotFound
+from systems.control import halt, next_restart, park, resume
+from systems.delivery.progress import ProgressWriter, record_attempt
 from systems.delivery.retry import wait_before_retry
-from systems.delivery.target import Sent
-from systems.recovery import park
-from systems.stored import Failure, StoredSystem, StoredWebhook
+from systems.model import metrics
+from systems.model.context import Context, Edit, editing
+from systems.model.stored import Failure, StoredSystem, StoredWebhook
+from systems.outbound.target import Sent
 
 log = logging.getLogger("inorder")
 
 
-async def schedule_retries(ledger: Ledger, failed: list[Sent], now: datetime) -> bool:
+async def schedule_retries(ledger: ProgressWriter, failed: list[Sent], now: datetime) -> bool:
     """The common case, kept cheap so that failing systems do not slow the healthy ones.
 
     False if it does not apply: a failure is final, or the system has changed.
@@ -93,14 +92,14 @@ async def _park(edit: Edit, webhook: StoredWebhook, sent: Sent) -> int | None:
 def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent, now: datetime) -> Failure:
     wait = None
     if system.state == "running":
-        wait = wait_before_retry(system.policy.retry, sent.answer, sent.attempt, now)
+        wait = wait_before_retry(system.policy.retry, sent.response, sent.attempt, now)
     return Failure(
         webhook_id=webhook.id,
         event_id=sent.events[0].id,
         position=sent.events[0].position,
         attempts=sent.attempt,
-        status=sent.answer.status,
-        error=sent.answer.error or "",
+        status=sent.response.status,
+        error=sent.response.error or "",
         since=webhook.failure.since if webhook.failure else now,
         next_attempt_at=None if wait is None else now + timedelta(seconds=wait),
     )

@@ -21,8 +21,8 @@ import logging
 import time
 from collections.abc import Callable
 
-from streams.database import Database
-from streams.ids import new_id
+from base.ids import new_id
+from base.postgres.database import Database
 
 log = logging.getLogger("inorder")
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from streams.database import Session
-from streams.grouping import Grouper
-from streams.scanner import Witness
-from systems.delivery.target import Sent, Target
-from systems.stored import STORED, Failure, StoredSystem, stored_system
+from base.grouping import Grouper
+from base.postgres.database import Session
+from streams.reading.scanner import Witness
+from systems.model.stored import STORED, Failure, StoredSystem, stored_system
+from systems.outbound.target import Sent, Target
 
 _ATTEMPT_TYPES = {
     "tenant": "text",
@@ -85,7 +85,7 @@ def revision_witness(system_id: str) -> Witness:
     return Witness(_REVISION + "$8", system_id)
 
 
-class Ledger:
+class ProgressWriter:
     """Each write may be repeated: after a lost answer, nobody knows whether it was committed."""
 
     def __init__(self, db: Session) -> None:
@@ -143,7 +143,7 @@ def _cursor_key(row: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _attempt(sent: Sent) -> tuple[Any, ...]:
-    system, first, answer = sent.target.system, sent.events[0], sent.answer
+    system, first, answer = sent.target.system, sent.events[0], sent.response
     return (
         system.tenant,
         sent.target.webhook.id,

@@ -2,11 +2,11 @@
 
 from sqlalchemy import delete, select, update
 
-from streams.database import Row, Session
-from systems.delivery.ledger import record_attempt
-from systems.delivery.target import Sent
-from systems.stored import StoredSystem
-from systems.tables import parked, replays
+from base.postgres.database import Row, Session
+from systems.delivery.progress import record_attempt
+from systems.model.stored import StoredSystem
+from systems.model.tables import parked, replays
+from systems.outbound.target import Sent
 
 
 async def next_replay(db: Session, system: StoredSystem) -> Row | None:
@@ -29,8 +29,8 @@ async def finish_replay(db: Session, replay: Row, sent: Sent | None) -> None:
         if sent is None:
             return
         await record_attempt(tx, sent)
-        if sent.answer.accepted:
+        if sent.response.accepted:
             await tx.run(delete(parked).where(*entry))
         else:
-            latest = {"status": sent.answer.status, "error": sent.answer.error}
+            latest = {"status": sent.response.status, "error": sent.response.error}
             await tx.run(update(parked).where(*entry).values(latest))

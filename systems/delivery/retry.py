@@ -4,13 +4,13 @@ import random
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
-from systems.delivery.sender import Answer
-from systems.policy import Retry
+from systems.model.policy import Retry
+from systems.outbound.sender import Response
 
 MAX_RETRY_AFTER = 3600
 
 
-def wait_before_retry(retry: Retry, answer: Answer, attempts: int, now: datetime) -> float | None:
+def wait_before_retry(retry: Retry, answer: Response, attempts: int, now: datetime) -> float | None:
     """Seconds, after that many failed attempts. None if the failure is final."""
     if attempts > len(retry.schedule) or not (retry.on == "any" or is_transient(answer)):
         return None
@@ -18,7 +18,7 @@ def wait_before_retry(retry: Retry, answer: Answer, attempts: int, now: datetime
     return max(scheduled, min(_asked_for(answer.retry_after, now), MAX_RETRY_AFTER))
 
 
-def is_transient(answer: Answer) -> bool:
+def is_transient(answer: Response) -> bool:
     if answer.status is None:
         return not answer.refused
     return answer.status in (408, 429) or 500 <= answer.status < 600

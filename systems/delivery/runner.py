@@ -10,23 +10,23 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from streams.errors import Unavailable
+from base.errors import Unavailable
+from base.health import Health, Signal
 from streams.events import Event
-from streams.health import Health, Signal
-from streams.reading import event_at
-from streams.watcher import Watcher
-from systems.context import Context
+from streams.reading.lookups import event_at
+from streams.reading.watcher import Watcher
 from systems.delivery.backlog import Backlog, Round
 from systems.delivery.failures import restart_automatically, schedule_retries, settle_failures
 from systems.delivery.lease import Lease
-from systems.delivery.ledger import Ledger, record_attempt
+from systems.delivery.progress import ProgressWriter, record_attempt
 from systems.delivery.replays import finish_replay, next_replay
-from systems.delivery.sender import OwnFault, Sender
-from systems.delivery.target import Sent, Target
 from systems.delivery.timing import Timing
-from systems.policy import Batch
-from systems.records import Kind
-from systems.stored import StoredSystem
+from systems.model.context import Context
+from systems.model.policy import Batch
+from systems.model.records import Kind
+from systems.model.stored import StoredSystem
+from systems.outbound.sender import OwnFault, Sender
+from systems.outbound.target import Sent, Target
 
 T = TypeVar("T")
 # Seconds until there is more to do. None: not until something happens.
@@ -46,7 +46,7 @@ class Crew:
     """What the runners of one worker share."""
 
     context: Context
-    ledger: Ledger
+    ledger: ProgressWriter
     lease: Lease
     sender: Sender
     watcher: Watcher
@@ -243,13 +243,13 @@ class Runner:
     async def _send(self, backlog: Backlog, target: Target, events: list[Event]) -> Sent | None:
         """Returns the request if it failed."""
         sent = await self._request(target, events, "delivery")
-        if sent.answer.accepted:
+        if sent.response.accepted:
             self._confirm(await self._persist(partial(self._crew.ledger.accept, sent)))
             webhook = target.webhook
             webhook.position = webhook.accepted = events[-1].position
             webhook.failure = None
             backlog.passed(target, len(events))
-        elif sent.answer.status == 413 and len(events) > 1:
+        elif sent.response.status == 413 and len(events) > 1:
             self._max_events, self._confirmed = min(self._max_events, len(events) // 2), False
             await record_attempt(self._crew.context.db, sent)
         else:
@@ -270,7 +270,7 @@ class Runner:
         for target in self._targets:
             if event and target.webhook.id == replay["webhook_id"]:
                 sent = await self._request(target, [event], "replay")
-                self._replay_failed = not sent.answer.accepted
+                self._replay_failed = not sent.response.accepted
         self._confirmed = False
         await self._persist(partial(finish_replay, db, replay, sent))
         return 0

@@ -3,8 +3,8 @@
 import time
 from datetime import datetime, timedelta
 
-from systems.delivery.target import Target
-from systems.stored import StoredSystem
+from systems.model.stored import StoredSystem
+from systems.outbound.target import Target
 
 
 class Timing:

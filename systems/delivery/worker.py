@@ -10,15 +10,15 @@ from contextlib import suppress
 
 import asyncpg
 
-from streams.database import Database
-from streams.errors import Unavailable
-from streams.health import Health, Signal
-from streams.watcher import Watcher
-from systems.context import Context
+from base.errors import Unavailable
+from base.health import Health, Signal
+from base.postgres.database import Database
+from streams.reading.watcher import Watcher
 from systems.delivery.lease import Lease
-from systems.delivery.ledger import Ledger
+from systems.delivery.progress import ProgressWriter
 from systems.delivery.runner import Crew, Runner
-from systems.delivery.sender import Sender
+from systems.model.context import Context
+from systems.outbound.sender import Sender
 
 log = logging.getLogger("inorder")
 
@@ -62,24 +62,26 @@ class Worker:
         health: Health,
     ) -> None:
         """`lease_db` is the lease's alone, so that no other work can delay a renewal."""
-        self._db, self._hints, self._health = context.db, context.hints, health
+        self._db, self._notifier, self._health = context.db, context.notifier, health
         self._lease = Lease(lease_db, lease_seconds, self._lapsed)
         self._crew = Crew(
-            context, Ledger(context.db), self._lease, sender, watcher, health, self._retired
+            context, ProgressWriter(context.db), self._lease, sender, watcher, health, self._retired
         )
         self._runners: dict[str, Runner] = {}
         self._to_release: list[Runner] = []
         self._members: list[str] = []
         self._renew_now, self._look_now = Signal(), Signal()
         self._all_released = asyncio.Event()
-        self._hints.on("system", self._system_changed)
-        self._hints.on("workers", self._renew_now.set)
-        self._hints.on("workers", self._look_now.set)
+        self._notifier.on("system", self._system_changed)
+        self._notifier.on("workers", self._renew_now.set)
+        self._notifier.on("workers", self._look_now.set)
 
     def start(self) -> None:
-        lease, hints = self._lease, self._hints
+        lease, notifier = self._lease, self._notifier
         self._health.repeat("lease", self._renew, lambda: self._renew_now.wait(lease.renew_seconds))
-        self._health.repeat("worker", self._look, lambda: self._look_now.wait(hints.poll_seconds))
+        self._health.repeat(
+            "worker", self._look, lambda: self._look_now.wait(notifier.poll_seconds)
+        )
 
     async def stop(self, seconds: float) -> None:
         """Hands each system over as soon as its own requests are recorded."""
@@ -97,7 +99,7 @@ class Worker:
         self._abandon_all()
         with suppress(Unavailable, TimeoutError):
             await asyncio.wait_for(self._lease.leave(), 2)
-        self._hints.send_to_others("workers")
+        self._notifier.send_to_others("workers")
 
     async def _renew(self) -> None:
         lease = self._lease
@@ -105,7 +107,7 @@ class Worker:
             self._abandon_all()
         if lease.members != self._members:
             if (lease.worker_id in lease.members) != (lease.worker_id in self._members):
-                self._hints.send_to_others("workers")
+                self._notifier.send_to_others("workers")
             self._members = lease.members
             for runner in self._runners.values():
                 if not self._is_mine(runner):
@@ -119,7 +121,7 @@ class Worker:
         if lease.others_expired:
             await self._db.run(_REAP, worker_id)
             lease.others_expired = False
-            self._hints.send_to_others("workers")
+            self._notifier.send_to_others("workers")
         await self._release()
         if lease.leaving:
             if not self._runners:
@@ -154,7 +156,7 @@ class Worker:
                 if self._runners.get(runner.id) is runner:
                     del self._runners[runner.id]
             self._to_release = [r for r in self._to_release if self._runners.get(r.id) is r]
-            self._hints.send_to_others("workers")
+            self._notifier.send_to_others("workers")
             self._look_now.set()
 
     def _is_mine(self, runner: Runner) -> bool:

@@ -9,12 +9,11 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import asdict, fields, replace
 from sqlalchemy import delete, insert
 
-from streams.decoding import Input
-from streams.errors import invalid, shown
-from streams.ids import new_id
-from systems.context import Context, Edit, editing
-from systems.delivery.profiles import check_batching
-from systems.policy import (
+from base.decoding import Input
+from base.errors import invalid, shown
+from base.ids import new_id
+from systems.model.context import Context, Edit, editing
+from systems.model.policy import (
     AutoRestart,
     Batch,
     HaltAfter,
@@ -25,9 +24,10 @@ from systems.policy import (
     Schedule,
     Timeout,
 )
-from systems.status import System, get_system
-from systems.stored import StoredWebhook
-from systems.tables import systems
+from systems.model.status import System, get_system
+from systems.model.stored import StoredWebhook
+from systems.model.tables import systems
+from systems.outbound.profiles import check_batching
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 Email = Annotated[str, Meta(max_length=254, description="Where alerts go.")]
@@ -73,7 +73,7 @@ async def create_system(context: Context, new: NewSystem) -> System:
         await tx.run(insert(systems).values(tenant=context.tenant, id=id, policy=policy, **values))
         async with editing(context.within(tx), id) as edit:
             await edit.record("created")
-        tx.after_commit(partial(context.hints.send, "system", id))
+        tx.after_commit(partial(context.notifier.send, "system", id))
         return await get_system(context.within(tx), id)
 
 

@@ -7,17 +7,18 @@ from msgspec import Meta
 from sqlalchemy import delete, select, tuple_
 from sqlalchemy.dialects.postgresql import insert
 
-from streams.database import Row
-from streams.decoding import Input, Output
-from streams.errors import Conflict, NotFound, shown
+from base.decoding import Input, Output
+from base.errors import Conflict, NotFound, shown
+from base.paging import Page, Paging, Position, number, page
+from base.postgres.database import Row
 from streams.events import Event
-from streams.paging import Page, Paging, Position, number, page
-from streams.reading import find_event, hold_retention, no_event, resolve_point
+from streams.reading.lookups import find_event, hold_retention, no_event, resolve_point
 from streams.topics import accepted
-from systems.context import Context, Edit, editing
-from systems.status import System, get_system
-from systems.stored import State, StoredWebhook, load_system
-from systems.tables import cursors, parked, replays
+from systems.control import park
+from systems.model.context import Context, Edit, editing
+from systems.model.status import System, get_system
+from systems.model.stored import State, StoredWebhook, load_system
+from systems.model.tables import cursors, parked, replays
 
 EventId = Annotated[str, Meta(max_length=128)]
 OneWebhook = Annotated[str, Meta(description="Only this webhook.")] | None
@@ -104,22 +105,6 @@ def _not_blocking(edit: Edit, event_id: str) -> Conflict:
         code="not_blocking",
         field="eventId",
     )
-
-
-async def park(
-    edit: Edit, webhook: StoredWebhook, events: list[Event], reason: Literal["failed", "skipped"]
-) -> None:
-    why = {
-        "reason": reason,
-        "actor": edit.context.actor,
-        "status": webhook.failure.status if webhook.failure else None,
-        "error": webhook.failure.error if webhook.failure else None,
-    }
-    rows = [
-        {**edit.key, **why, "webhook_id": webhook.id, "position": e.position, "event_id": e.id}
-        for e in events
-    ]
-    await edit.tx.run(insert(parked).values(rows).on_conflict_do_nothing())
 
 
 async def seek(context: Context, id: str, where: Seek) -> System:

@@ -2,10 +2,10 @@
 
 import time
 
-from streams.database import Database, Session
+from base.postgres.database import Database, Session
 from streams.retention import expired_through
 from streams.tenants import Hold, Tenant
-from systems.owed import FIRST_OWED
+from systems.model.pending import FIRST_PENDING
 
 KEEP_DAYS = 30
 _STEP = 5000
@@ -13,7 +13,7 @@ _STEP = 5000
 _FIRST_NEEDED = f"""
 SELECT * FROM (
     SELECT id AS system_id, name, least(
-        {FIRST_OWED},
+        {FIRST_PENDING},
         (SELECT min(position) FROM inorder.parked WHERE tenant = s.tenant AND system_id = s.id),
         (SELECT min(position) FROM inorder.replays WHERE tenant = s.tenant AND system_id = s.id)
     ) AS position

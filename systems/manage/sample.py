@@ -5,14 +5,14 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Raw
 
-from streams.decoding import Output
+from base.decoding import Output
+from base.ids import new_id
 from streams.events import Event
-from streams.ids import new_id
-from systems.context import Context
-from systems.delivery.ledger import record_attempt
-from systems.delivery.sender import Sender
-from systems.delivery.target import Target
-from systems.stored import load_system
+from systems.delivery.progress import record_attempt
+from systems.model.context import Context
+from systems.model.stored import load_system
+from systems.outbound.sender import Sender
+from systems.outbound.target import Target
 
 
 class SampleResult(Output, kw_only=True):
@@ -40,7 +40,7 @@ async def send_sample(context: Context, sender: Sender, system_id: str, id: str)
     target = Target(system, system.webhook(id), context.vault)
     sent = await target.send(sender, [sample], "test")
     await record_attempt(context.db, sent)
-    answer = sent.answer
+    answer = sent.response
     return SampleResult(
         outcome="accepted" if answer.accepted else "failed",
         status=answer.status,

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from api.calls import MANAGE_OWN, Call, guarded
-from streams.reading import resolve_point
+from streams.reading.lookups import resolve_point
 from streams.topics import kind_sql
-from systems.recovery import Seek
-from systems.stored import load_system
+from systems.manage.recovery import Seek
+from systems.model.context import Context
+from systems.model.stored import load_system
 
 _MOST = 10_000
 
@@ -37,14 +37,13 @@ class Move(NamedTuple):
     more: bool
 
 
-@guarded(MANAGE_OWN)
-async def plan_seek(call: Call, system_id: str, seek: Seek) -> tuple[int, list[Move]]:
-    system = await load_system(call.db, call.tenant, system_id)
-    async with call.db.transaction() as tx:
-        position = await resolve_point(tx, call.tenant, seek.to, "to")
+async def plan_seek(context: Context, system_id: str, seek: Seek) -> tuple[int, list[Move]]:
+    system = await load_system(context.db, context.tenant, system_id)
+    async with context.db.transaction() as tx:
+        position = await resolve_point(tx, context.tenant, seek.to, "to")
     moves = []
     for webhook in system.chosen(seek.webhook_id):
         low, high = sorted((position, webhook.position))
-        [(events, more)] = await call.db.all(_BETWEEN, call.tenant, webhook.id, low, high)
+        [(events, more)] = await context.db.all(_BETWEEN, context.tenant, webhook.id, low, high)
         moves.append(Move(webhook.url, position < webhook.position, events, more))
     return position, moves

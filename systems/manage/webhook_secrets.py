@@ -8,12 +8,12 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
-from streams.decoding import Input, Output
-from systems.configure import end_back_off
-from systems.context import Context, editing
-from systems.delivery.profiles import PROFILES, new_secret
-from systems.stored import load_system
-from systems.webhooks import BasicAuth, Secret, update_webhook
+from base.decoding import Input, Output
+from systems.manage.configure import end_back_off
+from systems.manage.webhooks import BasicAuth, Secret, update_webhook
+from systems.model.context import Context, editing
+from systems.model.stored import load_system
+from systems.outbound.profiles import PROFILES, new_secret
 
 SecretField = Literal["secret", "basicAuth", "headers"]
 

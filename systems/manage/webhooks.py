@@ -6,21 +6,21 @@ from msgspec import UNSET, Meta, UnsetType
 from msgspec.structs import asdict
 from sqlalchemy import delete, insert, update
 
-from streams.database import MAX_BIGINT
-from streams.decoding import Input
-from streams.errors import Invalid, invalid, shown
+from base.decoding import Input
+from base.errors import Invalid, invalid, shown
+from base.ids import new_id
+from base.paging import Page, Paging, Position
+from base.postgres.database import MAX_BIGINT
 from streams.events import TYPE
-from streams.ids import new_id
-from streams.paging import Page, Paging, Position
-from streams.reading import head_of, resolve_point
+from streams.reading.lookups import head_of, resolve_point
 from streams.topics import MAX_TOPIC_LENGTH, condition, parse_topic
-from systems.configure import end_back_off, given_fields, given_names
-from systems.context import Context, Edit, editing
-from systems.delivery.profiles import PROFILES, ProfileName, check_batching, new_secret
-from systems.destination import check_credentials, check_headers, check_url
-from systems.status import Webhook, webhook_status
-from systems.stored import Secrets, StoredWebhook, load_system
-from systems.tables import cursors, topics, webhooks
+from systems.manage.configure import end_back_off, given_fields, given_names
+from systems.model.context import Context, Edit, editing
+from systems.model.status import Webhook, webhook_status
+from systems.model.stored import Secrets, StoredWebhook, load_system
+from systems.model.tables import cursors, topics, webhooks
+from systems.outbound.destination import check_credentials, check_headers, check_url
+from systems.outbound.profiles import PROFILES, ProfileName, check_batching, new_secret
 
 MAX_WEBHOOKS = 50
 

@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from api.calls import INSPECT_OWN, Call, guarded
+from systems.model.context import Context
 
 _IN_BUCKET = "tenant = $1 AND system_id = $2 AND id >= start AND id < start + $4 AND kind <> 'test'"
 # Failures have an index of their own, so that a flood of deliveries cannot hide them.
@@ -51,12 +51,11 @@ WINDOWS = {
 GLANCE = Window("15 minutes", 60, 15, most=300)
 
 
-@guarded(INSPECT_OWN)
-async def activity(call: Call, system_id: str, window: Window) -> list[Bucket]:
+async def activity(context: Context, system_id: str, window: Window) -> list[Bucket]:
     size = window.bucket_seconds * 1_000_000
     first = (time.time_ns() // 1000 // size - window.buckets + 1) * size
-    rows = await call.db.all(
-        _BUCKETS, call.tenant, system_id, first, size, window.buckets, window.most
+    rows = await context.db.all(
+        _BUCKETS, context.tenant, system_id, first, size, window.buckets, window.most
     )
     return [
         Bucket(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from api.calls import INSPECT_OWN, Call, guarded
+from systems.model.context import Context
 
 _RECENT_SECONDS = 60
 _SAMPLE = 200
@@ -44,10 +44,9 @@ class Progress(NamedTuple):
     losing: bool = False
 
 
-@guarded(INSPECT_OWN)
-async def progress(call: Call, system_id: str, cursor: int, lag: int) -> Progress:
+async def progress(context: Context, system_id: str, cursor: int, lag: int) -> Progress:
     """Measured in positions, which the log and the attempts both have without any counting."""
-    row = await call.db.first(_PROGRESS, call.tenant, system_id, cursor, cursor + lag)
+    row = await context.db.first(_PROGRESS, context.tenant, system_id, cursor, cursor + lag)
     if row is None:
         return Progress(0, 0)
     done = 0 if row["began_after"] is None else max(cursor - row["began_after"], 0)

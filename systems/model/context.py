@@ -4,18 +4,23 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from sqlalchemy import ColumnElement, Table, and_, insert, select, update
 
-from streams.database import Session, Transaction
-from streams.hints import Hints
-from systems.delivery.guard import Guard
-from systems.stored import StoredSystem, StoredWebhook, load_system
-from systems.tables import cursors, history, systems, webhooks
-from systems.vault import Vault
+from base.postgres.database import Session, Transaction
+from base.postgres.notifications import Notifier
+from systems.model.stored import StoredSystem, StoredWebhook, load_system
+from systems.model.tables import cursors, history, systems, webhooks
+from systems.model.vault import Vault
 
 INORDER = "inorder"
+
+
+class HostCheck(Protocol):
+    """The address guard, as edits use it."""
+
+    def check_host(self, host: str) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Context:
     # Who is acting, as the history shows it.
     actor: str
     vault: Vault
-    guard: Guard
-    hints: Hints
+    guard: HostCheck
+    notifier: Notifier
 
     def within(self, tx: Transaction) -> "Context":
         return replace(self, db=tx)
@@ -55,7 +60,7 @@ class Edit:
         """Raises the revision, which makes the runner load the system again before it sends."""
         revised = update(systems).where(self.own(systems)).values(revision=systems.c.revision + 1)
         await self.tx.run(revised.values(**columns))
-        self.tx.after_commit(partial(self.context.hints.send, "system", self.system.id))
+        self.tx.after_commit(partial(self.context.notifier.send, "system", self.system.id))
 
     async def record(self, action: str, **detail: Any) -> None:
         entry = {"action": action, "actor": self.context.actor, "detail": detail}

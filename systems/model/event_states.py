@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from api.calls import INSPECT_OWN, Call, guarded
 from streams.events import Event
 from streams.topics import accepted
-from systems.stored import StoredSystem, StoredWebhook, load_system
+from systems.model.context import Context
+from systems.model.stored import StoredSystem, StoredWebhook, load_system
 
 Outcome = Literal["delivered", "waiting", "blocking", "parked", "passed over", "filtered out"]
 
@@ -55,23 +55,24 @@ class Fate(NamedTuple):
     outcome: Outcome
 
 
-@guarded(INSPECT_OWN)
-async def fates(call: Call, system_id: str, event: Event) -> list[Fate]:
-    system = await load_system(call.db, call.tenant, system_id)
+async def fates(context: Context, system_id: str, event: Event) -> list[Fate]:
+    system = await load_system(context.db, context.tenant, system_id)
     return [
-        Fate(system.id, system.name, each.id, each.url, await _outcome(call, system, each, event))
+        Fate(
+            system.id, system.name, each.id, each.url, await _outcome(context, system, each, event)
+        )
         for each in system.webhooks
         if accepted(each.selectors(), event)
     ] or [Fate(system.id, system.name, None, None, "filtered out")]
 
 
 async def _outcome(
-    call: Call, system: StoredSystem, webhook: StoredWebhook, event: Event
+    context: Context, system: StoredSystem, webhook: StoredWebhook, event: Event
 ) -> Outcome:
     if event.position > webhook.position and event.position not in webhook.skipped:
         failing = webhook.failure and event.position <= webhook.failed_through
         return "blocking" if failing else "waiting"
-    outcome: Outcome = await call.db.value(
-        _PAST, call.tenant, system.id, webhook.id, event.position, event.id
+    outcome: Outcome = await context.db.value(
+        _PAST, context.tenant, system.id, webhook.id, event.position, event.id
     )
     return outcome

@@ -2,9 +2,9 @@
 
 from prometheus_client import Counter, Gauge, Histogram
 
-from streams.database import Session
+from base.postgres.database import Session
 from streams.metrics import LATENCY_BUCKETS
-from systems.owed import FIRST_OWED
+from systems.model.pending import FIRST_PENDING
 
 _requests = Counter("inorder_deliveries", "Requests to receivers.", ["outcome"])
 accepted = _requests.labels("accepted")
@@ -29,11 +29,11 @@ _TOTALS = {
     Gauge("inorder_workers", "Workers that hold a lease."): "workers WHERE expires_at > now()",
 }
 _BY_STATE = f"""
-SELECT state, count(*), coalesce(max(log.head - s.first_owed + 1), 0),
+SELECT state, count(*), coalesce(max(log.head - s.first_pending + 1), 0),
     coalesce(extract(epoch FROM now() - min((
-        SELECT logged_at FROM inorder.events WHERE tenant = s.tenant AND position = s.first_owed
+        SELECT logged_at FROM inorder.events WHERE tenant = s.tenant AND position = s.first_pending
     ))), 0)::float8
-FROM (SELECT tenant, state, {FIRST_OWED} AS first_owed FROM inorder.systems s OFFSET 0) s
+FROM (SELECT tenant, state, {FIRST_PENDING} AS first_pending FROM inorder.systems s OFFSET 0) s
 JOIN inorder.logs log USING (tenant) GROUP BY state
 """
 

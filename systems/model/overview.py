@@ -2,18 +2,19 @@
 
 import time
 from contextlib import suppress
+from datetime import datetime
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from api.calls import INSPECT_OWN, Call, guarded
-from api.console.queries import PAGE_SIZE
-from api.operations.systems import get_system
-from streams.decoding import Input
-from streams.errors import NotFound
-from systems.owed import count_waiting
-from systems.status import System
+from base.decoding import Input
+from base.errors import NotFound
+from base.postgres.database import Row, Session
+from systems.model.context import Context
+from systems.model.pending import count_waiting
+from systems.model.status import System, get_system
 
+PAGE_SIZE = 25
 # Counting a long backlog takes a while. Past this, the rest of a page shows upper bounds.
 _COUNTING_SECONDS = 0.5
 
@@ -33,6 +34,10 @@ SELECT (SELECT jsonb_object_agg(state, n) FROM (SELECT state, count(*) n FROM fo
         ORDER BY array_position('{{halted,retrying,running,stopped}}'::text[], state),
             lower(name) COLLATE "C", id
         OFFSET $5 LIMIT {PAGE_SIZE})
+"""
+_HALTED = """
+SELECT tenant, id, name, halted_at, count(*) OVER () AS total FROM inorder.systems
+WHERE halted_at >= $1 AND tenant = coalesce($2, tenant) ORDER BY halted_at, id LIMIT 10
 """
 
 
@@ -59,11 +64,10 @@ class Waiting(NamedTuple):
     bound: Literal["", "at least", "up to"] = ""
 
 
-@guarded(INSPECT_OWN)
-async def find_systems(call: Call, search: Search) -> Found:
-    [(counts, ids)] = await call.db.all(
+async def find_systems(context: Context, search: Search, only: str | None) -> Found:
+    [(counts, ids)] = await context.db.all(
         _FOUND,
-        *(call.tenant, call.caller.system_id, search.q, search.state),
+        *(context.tenant, only, search.q, search.state),
         (search.page - 1) * PAGE_SIZE,
     )
     counts = counts or {}
@@ -71,22 +75,25 @@ async def find_systems(call: Call, search: Search) -> Found:
     return Found(ids, counts, total, search.page)
 
 
-@guarded(INSPECT_OWN)
-async def statuses(call: Call, ids: list[str]) -> list[tuple[System, Waiting]]:
+async def statuses(context: Context, ids: list[str]) -> list[tuple[System, Waiting]]:
     systems = []
     for id in ids:
         with suppress(NotFound):  # Deleted meanwhile.
-            systems.append(await get_system(call, id))
+            systems.append(await get_system(context, id))
     deadline, result = time.monotonic() + _COUNTING_SECONDS, []
     for system in systems:
         if system.lag > 1000 and time.monotonic() > deadline:
             result.append((system, Waiting(system.lag, "up to")))
         else:
-            result.append((system, await waiting(call, system.id) if system.lag else Waiting(0)))
+            result.append((system, await waiting(context, system.id) if system.lag else Waiting(0)))
     return result
 
 
-@guarded(INSPECT_OWN)
-async def waiting(call: Call, system_id: str) -> Waiting:
-    events, exact = await count_waiting(call.db, call.tenant, system_id)
+async def waiting(context: Context, system_id: str) -> Waiting:
+    events, exact = await count_waiting(context.db, context.tenant, system_id)
     return Waiting(events, "" if exact else "at least")
+
+
+async def halted_since(db: Session, since: datetime, tenant: str | None) -> list[Row]:
+    """The earliest of the systems that a restart would start, each with the number of them all."""
+    return await db.all(_HALTED, since, tenant)

@@ -3,7 +3,7 @@
 So a publish writes nothing for the systems that it does not concern.
 """
 
-from streams.database import Session
+from base.postgres.database import Session
 from streams.topics import kind_sql
 
 # Attributes have no index. Past this many positions an event counts as owed unexamined, which
@@ -32,7 +32,7 @@ _OWED = """
 _MATCHES = "t.condition IS NULL OR e.attributes @@ t.condition::jsonpath"
 
 # Of the row `s` of `systems`: the position of the first event that it owes, or null.
-FIRST_OWED = f"""(
+FIRST_PENDING = f"""(
     SELECT min(e.position) FROM {_KINDS}, LATERAL (
         {_OWED} AND ({_MATCHES} OR e.position > c.position + {_MOST_TO_EXAMINE})
         ORDER BY e.position LIMIT 1) e
@@ -41,7 +41,7 @@ FIRST_OWED = f"""(
 
 _WAITING = f"""
 WITH s AS MATERIALIZED (
-    SELECT tenant, id, {FIRST_OWED} + {_MOST_TO_EXAMINE} AS beyond
+    SELECT tenant, id, {FIRST_PENDING} + {_MOST_TO_EXAMINE} AS beyond
     FROM inorder.systems s WHERE tenant = $1 AND id = $2
 )
 SELECT (

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from streams.decoding import Input
+from base.decoding import Input
 
 _MONTH = 30 * 86400
 

@@ -6,15 +6,15 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 from sqlalchemy import ColumnElement, false, select, tuple_
 
-from streams.database import MAX_BIGINT, Row
-from streams.decoding import Output
-from streams.errors import NotFound
-from streams.paging import Page, Paging, number, page
-from streams.reading import find_event
+from base.decoding import Output
+from base.errors import NotFound
+from base.paging import Page, Paging, number, page
+from base.postgres.database import MAX_BIGINT, Row
+from streams.reading.lookups import find_event
 from streams.topics import accepted
-from systems.context import Context
-from systems.stored import StoredSystem, load_system
-from systems.tables import attempts, history
+from systems.model.context import Context
+from systems.model.stored import StoredSystem, load_system
+from systems.model.tables import attempts, history
 
 Kind = Literal["delivery", "replay", "test"]
 

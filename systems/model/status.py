@@ -7,13 +7,13 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
-from streams.database import Row
-from streams.decoding import Output
-from streams.paging import Page, Paging, page
-from systems.context import Context
-from systems.owed import FIRST_OWED
-from systems.policy import Policy
-from systems.stored import (
+from base.decoding import Output
+from base.paging import Page, Paging, page
+from base.postgres.database import Row
+from systems.model.context import Context
+from systems.model.pending import FIRST_PENDING
+from systems.model.policy import Policy
+from systems.model.stored import (
     STORED,
     Failure,
     State,
@@ -25,7 +25,7 @@ from systems.stored import (
 )
 
 _STATUS = f"""
-SELECT s.id, {STORED} AS stored, {FIRST_OWED} AS first_owed,
+SELECT s.id, {STORED} AS stored, {FIRST_PENDING} AS first_pending,
     (SELECT head FROM inorder.logs WHERE tenant = s.tenant) AS head,
     (SELECT to_jsonb(a) FROM inorder.alerts a WHERE a.tenant = s.tenant AND a.system_id = s.id
      ORDER BY a.id DESC LIMIT 1) AS alert
@@ -134,7 +134,7 @@ def webhook_status(webhook: StoredWebhook) -> Webhook:
 
 def _system(row: Row) -> System:
     system = stored_system(row["stored"])
-    cursor = row["first_owed"] - 1 if row["first_owed"] else row["head"]
+    cursor = row["first_pending"] - 1 if row["first_pending"] else row["head"]
     return System(
         id=system.id,
         name=system.name,

@@ -6,12 +6,12 @@ from typing import Any, Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
-from streams.database import Session
-from streams.decoding import Output
-from streams.errors import NotFound, shown
+from base.decoding import Output
+from base.errors import NotFound, shown
+from base.postgres.database import Session
 from streams.topics import Selector, parse_topic
-from systems.policy import Policy
-from systems.vault import Vault
+from systems.model.policy import Policy
+from systems.model.vault import Vault
 
 State = Literal["running", "stopped", "halted"]
 S = TypeVar("S", bound=Struct)

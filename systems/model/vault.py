@@ -8,8 +8,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 from sqlalchemy import select, update
 
-from streams.database import Session
-from streams.errors import StartupError, Unavailable
+from base.errors import StartupError, Unavailable
+from base.postgres.database import Session
 from streams.tables import installation
 
 _FORMAT = "v1."

@@ -6,10 +6,10 @@ from urllib.parse import quote, unquote, urlsplit
 
 from yarl import URL
 
-from streams.decoding import storable
-from streams.errors import invalid, shown
-from systems.delivery.guard import Guard
-from systems.delivery.profiles import PROFILE_HEADERS
+from base.decoding import storable
+from base.errors import invalid, shown
+from systems.model.context import HostCheck
+from systems.outbound.profiles import PROFILE_HEADERS
 
 MAX_HEADERS = 20
 MAX_HEADER_LENGTH = 4096
@@ -30,7 +30,7 @@ class Credentials(NamedTuple):
     password: str
 
 
-def check_url(text: str, guard: Guard) -> tuple[str, Credentials | None]:
+def check_url(text: str, guard: HostCheck) -> tuple[str, Credentials | None]:
     """Returns the URL as typed but without `user:password@`. No message quotes it."""
     text = text.strip()
     if _CONTROL.search(text):

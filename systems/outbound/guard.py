@@ -4,7 +4,7 @@ import socket
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
-from streams.errors import Invalid
+from base.errors import Invalid
 
 IpAddress = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network

@@ -12,10 +12,10 @@ from urllib.parse import quote
 
 import msgspec
 
-from streams.errors import invalid
+from base.errors import invalid
 from streams.events import Event
-from systems.policy import Batch
-from systems.stored import Secrets
+from systems.model.policy import Batch
+from systems.model.stored import Secrets
 
 ProfileName = Literal[
     "standard", "authway", "identsphere", "cerberus", "aidenid", "signward", "cloudevents"

@@ -1,4 +1,4 @@
-"""The HTTP client. A receiver's failure is a returned `Answer`; an exception is our own fault."""
+"""The HTTP client. A receiver's failure is a returned `Response`; an exception is our own fault."""
 
 import errno
 import os
@@ -16,10 +16,10 @@ import aiohttp
 from aiohttp.http import HttpProcessingError, RawResponseMessage
 from msgspec import Struct
 
-from streams.errors import InorderError
-from systems.delivery.exchange import Endpoint, exchange
-from systems.delivery.guard import Guard, refusal
-from systems.delivery.stalls import Stalls
+from base.errors import InorderError
+from systems.outbound.exchange import Endpoint, exchange
+from systems.outbound.guard import Guard, refusal
+from systems.outbound.stalls import Stalls
 
 EXCERPT_BYTES = 1024
 _OUR_ERRNOS = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
@@ -32,7 +32,7 @@ class OwnFault(InorderError):
     code = "own_fault"
 
 
-class Answer(Struct, gc=False):
+class Response(Struct, gc=False):
     status: int | None = None
     error: str | None = None
     excerpt: str | None = None
@@ -72,7 +72,7 @@ class Sender:
 
     async def post(
         self, endpoint: Endpoint, headers: Mapping[str, str], body: bytes, seconds: float
-    ) -> Answer:
+    ) -> Response:
         dialling = _Dialling()
         _dialling.set(dialling)
         stalled, began = self._stalls.total(), time.monotonic()
@@ -88,16 +88,16 @@ class Sender:
         except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
             if getattr(error, "errno", None) in _OUR_ERRNOS:
                 raise OwnFault(f"This machine is out of resources: {_reason(error)}") from error
-            self._own_up(stalled, seconds)
+            self._raise_if_paused(stalled, seconds)
             if dialling.refused and not dialling.opened:
-                return Answer(error=refusal(dialling.refused), refused=True)
-            return Answer(error=_describe(error, seconds))
+                return Response(error=refusal(dialling.refused), refused=True)
+            return Response(error=_describe(error, seconds))
         answer = _answer(*response)
         if answer.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
-            self._own_up(stalled, seconds)
+            self._raise_if_paused(stalled, seconds)
         return answer
 
-    def _own_up(self, stalled_before: float, seconds: float) -> None:
+    def _raise_if_paused(self, stalled_before: float, seconds: float) -> None:
         if self._stalls.total() - stalled_before > min(seconds / 4, 1):
             raise OwnFault("This process was paused during a request")
 
@@ -121,12 +121,12 @@ class Sender:
         return socket.socket(family, kind, protocol)
 
 
-def _answer(message: RawResponseMessage, body: bytes) -> Answer:
+def _answer(message: RawResponseMessage, body: bytes) -> Response:
     excerpt = body.decode(errors="replace").replace("\0", "\ufffd") or None
     if 200 <= message.code < 300:
-        return Answer(message.code, None, excerpt)
+        return Response(message.code, None, excerpt)
     retry_after = message.headers.get("Retry-After")
-    return Answer(message.code, _describe_status(message.code), excerpt, retry_after)
+    return Response(message.code, _describe_status(message.code), excerpt, retry_after)
 
 
 def _describe_status(status: int) -> str:

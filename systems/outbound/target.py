@@ -9,14 +9,14 @@ import msgspec
 from msgspec import Struct
 
 from streams.events import Event
-from systems import metrics
-from systems.delivery.exchange import Endpoint
-from systems.delivery.profiles import PROFILES, Message
-from systems.delivery.sender import EXCERPT_BYTES, Answer, Sender
-from systems.destination import wire_url
-from systems.records import Kind
-from systems.stored import StoredSystem, StoredWebhook
-from systems.vault import Vault
+from systems.model import metrics
+from systems.model.records import Kind
+from systems.model.stored import StoredSystem, StoredWebhook
+from systems.model.vault import Vault
+from systems.outbound.destination import wire_url
+from systems.outbound.exchange import Endpoint
+from systems.outbound.profiles import PROFILES, Message
+from systems.outbound.sender import EXCERPT_BYTES, Response, Sender
 
 # A webhook's own headers may replace these.
 _USUAL_HEADERS = {"User-Agent": f"Inorder/{version('inorder')}", "Accept": "*/*"}
@@ -34,7 +34,7 @@ class Sent(Struct):
     attempt: int
     began_us: int
     duration_ms: float
-    answer: Answer
+    response: Response
 
 
 class Target:

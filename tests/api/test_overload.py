@@ -1,7 +1,7 @@
 import asyncio
 from urllib.parse import urlsplit
 
-from streams import publisher
+from streams.publishing import publisher
 from tests.support.postgres import lock_waiters
 from tests.support.waiting import until
 

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import datetime
 
-from inorder.data_dir import DataDir
-from inorder.embedded import EmbeddedPostgres
-from inorder.schema import ensure_schema, reach
+from inorder.server.data_dir import DataDir
+from inorder.server.embedded import EmbeddedPostgres
+from inorder.server.schema import ensure_schema, reach
 from tests.chaos.history import Fault
 from tests.support.nodes import Process
 from tests.support.pgbouncer import pgbouncer

@@ -1,4 +1,4 @@
-"""A run's figures, as the Markdown tables of docs/reliability.md."""
+"""A run's figures, as the Markdown tables of docs/reference/reliability.md."""
 
 import os
 import platform

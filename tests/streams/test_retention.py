@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 from api.idempotency import prune_answers
 from streams.retention import prune_events
-from systems.retention import first_needed, prune_records
+from systems.manage.retention import first_needed, prune_records
 from tests.support.postgres import age_the_log
 from tests.support.waiting import until
 

@@ -3,7 +3,7 @@ from urllib.parse import quote
 
 import pytest
 
-from streams.errors import Invalid
+from base.errors import Invalid
 from streams.topics import parse_topic
 from tests.support.waiting import until
 

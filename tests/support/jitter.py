@@ -3,7 +3,7 @@
 import asyncio
 import random
 
-from streams.database import Database
+from base.postgres.database import Database
 
 
 def delay_statements(monkeypatch, most_seconds, seed):

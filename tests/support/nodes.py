@@ -11,10 +11,10 @@ import uuid
 from contextlib import asynccontextmanager, suppress
 from functools import cache
 
-from inorder.node import Setup, running_node
-from inorder.serve import listen, url_of
-from inorder.settings import Settings
-from systems.vault import Vault
+from inorder.server.node import Setup, running_node
+from inorder.server.serve import listen, url_of
+from inorder.server.settings import Settings
+from systems.model.vault import Vault
 from tests.support.client import API_KEY, SECRET_KEY, Api
 from tests.support.waiting import until
 

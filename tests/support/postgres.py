@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 
 import asyncpg
 
-from inorder.data_dir import DataDir
-from inorder.embedded import EmbeddedPostgres
-from inorder.schema import ensure_schema, reach
+from inorder.server.data_dir import DataDir
+from inorder.server.embedded import EmbeddedPostgres
+from inorder.server.schema import ensure_schema, reach
 
 
 @contextmanager

@@ -5,12 +5,12 @@ from typing import get_args
 from aiohttp import web
 
 from api.console.forms import Form
-from api.console.queries.admin import find_key
+from api.console.reads import find_key
 from api.console.visit import Visit, page
 from api.console.wording import plain
 from api.keys import NewKey, Scope
 from api.operations import admin
-from streams.decoding import convert
+from base.decoding import convert
 from streams.tenants import NewTenant, TenantChanges
 
 

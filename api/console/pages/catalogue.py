@@ -5,12 +5,12 @@ from aiohttp import web
 
 from api.calls import MANAGE
 from api.console.forms import Form
-from api.console.queries.catalogue import find_event_type
+from api.console.reads import find_event_type
 from api.console.visit import Visit, page
 from api.console.wording import pretty
 from api.operations import events
+from base.decoding import decode
 from streams.catalogue import EventTypeDetails
-from streams.decoding import decode
 
 
 @page("GET /catalogue")

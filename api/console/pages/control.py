@@ -5,14 +5,14 @@ import asyncio
 from aiohttp import web
 
 from api.calls import MANAGE, MANAGE_OWN, Access
-from api.console.queries.seeking import plan_seek
+from api.console.reads import plan_seek
 from api.console.visit import Visit, page
 from api.console.wording import counted
 from api.operations import recovery, systems, webhooks
-from streams.decoding import convert
+from base.decoding import convert
 from systems.control import Stop
-from systems.recovery import ParkedReplay, Queued, Replay, Seek, Skip
-from systems.status import System
+from systems.manage.recovery import ParkedReplay, Queued, Replay, Seek, Skip
+from systems.model.status import System
 
 
 async def managed(visit: Visit, system_id: str, access: Access = MANAGE_OWN) -> System:

@@ -5,16 +5,16 @@ from contextlib import suppress
 from aiohttp import web
 
 from api.calls import READ, READ_OWN
-from api.console.queries import PAGE_SIZE
-from api.console.queries.fates import Fate, fates
-from api.console.queries.log import Newest, newest_events
-from api.console.queries.overview import Search, find_systems
+from api.console.reads import fates, find_systems, newest_events
 from api.console.rendering import redirect
 from api.console.visit import Visit, page
 from api.operations import events
-from streams.decoding import Input
-from streams.errors import NotFound
-from streams.paging import Paging, Position
+from base.decoding import Input
+from base.errors import NotFound
+from base.paging import Paging, Position
+from streams.reading.newest import Newest
+from systems.model.event_states import Fate
+from systems.model.overview import PAGE_SIZE, Search
 
 
 class Browsing(Input, kw_only=True):

@@ -5,11 +5,11 @@ from dataclasses import replace
 from aiohttp import web
 
 from api.calls import OPERATOR_ONLY
-from api.console.queries.admin import halted_since
+from api.console.reads import halted_since
 from api.console.visit import Visit, page
 from api.console.wording import counted
 from api.operations import admin
-from streams.decoding import convert
+from base.decoding import convert
 from systems.control import Outage
 
 

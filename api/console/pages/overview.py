@@ -3,10 +3,11 @@
 from aiohttp import web
 
 from api.console.charts import sparkline
-from api.console.queries.activity import GLANCE, activity
-from api.console.queries.overview import Search, find_systems, statuses
+from api.console.reads import activity, find_systems, statuses
 from api.console.rendering import redirect
 from api.console.visit import Visit, page
+from systems.model.activity import GLANCE
+from systems.model.overview import Search
 
 
 @page("GET /")

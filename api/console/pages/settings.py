@@ -10,9 +10,9 @@ from api.console.pages.control import managed
 from api.console.visit import Visit, page
 from api.console.wording import plain
 from api.operations import systems
-from streams.decoding import convert
-from systems.configure import NewSystem, SystemChanges
-from systems.policy import Batch, Policy
+from base.decoding import convert
+from systems.manage.configure import NewSystem, SystemChanges
+from systems.model.policy import Batch, Policy
 
 _BATCH = ("maxEvents", "maxBytes", "maxWaitMs")
 _OPTIONAL = ("haltAfter", "autoRestartSeconds", "maxRequestsPerSecond")

@@ -10,7 +10,7 @@ from api.console.cookies import SESSION, VISITOR, Session, check_csrf
 from api.console.forms import Form, read_form
 from api.console.rendering import error_page, redirect, render
 from api.console.visit import ROUTES, SERVICES, to_sign_in
-from streams.errors import Forbidden, Unauthorized
+from base.errors import Forbidden, Unauthorized
 
 # A path on this server. Browsers read `//host` and `/\host` as another one.
 _LOCAL = re.compile(r"/(?!/)[!-\[\]-~]*")

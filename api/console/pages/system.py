@@ -8,15 +8,14 @@ from aiohttp import web
 
 from api.calls import READ_OWN
 from api.console.charts import system_charts
-from api.console.queries import PAGE_SIZE
-from api.console.queries.activity import WINDOWS, activity
-from api.console.queries.overview import waiting
-from api.console.queries.progress import progress
+from api.console.reads import activity, progress, waiting
 from api.console.visit import Visit, page
 from api.operations import events, recovery, systems
-from streams.errors import NotFound
-from systems.records import AttemptFilter
-from systems.status import System
+from base.errors import NotFound
+from systems.model.activity import WINDOWS
+from systems.model.overview import PAGE_SIZE
+from systems.model.records import AttemptFilter
+from systems.model.status import System
 
 
 @page("GET /systems/{system_id}")

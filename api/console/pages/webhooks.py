@@ -8,15 +8,15 @@ from aiohttp import web
 from api.calls import MANAGE, READ
 from api.console.forms import Form, changed, one_line
 from api.console.pages.control import managed
-from api.console.queries.log import completions, newest_events, unseen_parts
+from api.console.reads import completions, newest_events, unseen_parts
 from api.console.visit import Visit, page
 from api.operations import webhooks
-from streams.decoding import convert, decode
-from streams.errors import invalid
-from systems.delivery.profiles import PROFILES
-from systems.status import System, Webhook
-from systems.webhook_secrets import Rotation
-from systems.webhooks import NewWebhook, WebhookChanges
+from base.decoding import convert, decode
+from base.errors import invalid
+from systems.manage.webhook_secrets import Rotation
+from systems.manage.webhooks import NewWebhook, WebhookChanges
+from systems.model.status import System, Webhook
+from systems.outbound.profiles import PROFILES
 
 _ONE = "/systems/{system_id}/webhooks/{webhook_id}"
 

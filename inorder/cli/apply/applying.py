@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from inorder.client import views
-from inorder.client.api import Api, Json
-from inorder.client.errors import located
-from inorder.client.names import path_of
-from inorder.client.plan import Step
-from inorder.client.terminal import bad, counted, doubtful, faint, good, note, print_json, say
-from streams.errors import InorderError, shown
+from base.errors import InorderError, shown
+from inorder.cli.apply.plan import Step
+from inorder.cli.shared import views
+from inorder.cli.shared.api import Api, Json
+from inorder.cli.shared.errors import located
+from inorder.cli.shared.names import path_of
+from inorder.cli.shared.terminal import bad, counted, doubtful, faint, good, note, print_json, say
 
 _MARKS = {"create": good("+"), "update": doubtful("~"), "delete": bad("-"), "keep": faint("=")}
 

@@ -12,8 +12,8 @@ from typing import Any
 import tomli_w
 import yaml
 
-from inorder.client.text import Source
-from streams.errors import Malformed, TooLarge, shown
+from base.errors import Malformed, TooLarge, shown
+from inorder.cli.shared.text import Source
 
 _MOST_BYTES = 4 << 20
 # YAML's aliases can make a few lines stand for billions of values.
@@ -61,9 +61,9 @@ def read_document(source: Source) -> Any:
     except RecursionError:
         raise Malformed(f"{source.name} is nested too deep.") from None
     except (ValueError, yaml.YAMLError) as error:
-        hints = "".join(f" {hint}" for sign, hint in _HINTS.items() if re.search(sign, text))
+        notifier = "".join(f" {hint}" for sign, hint in _HINTS.items() if re.search(sign, text))
         raise Malformed(
-            f"{source.name} is not valid {format.upper()}: {_cause(error)}.{hints}"
+            f"{source.name} is not valid {format.upper()}: {_cause(error)}.{notifier}"
         ) from None
 
 

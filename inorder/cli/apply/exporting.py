@@ -5,12 +5,12 @@ from collections import Counter
 
 import msgspec
 
-from inorder.client.api import Api, Json, given
-from inorder.client.listening import is_temporary
-from inorder.client.names import as_read
-from inorder.client.terminal import note
-from streams.errors import shown
-from systems.policy import Policy
+from base.errors import shown
+from inorder.cli.listen.listening import is_temporary
+from inorder.cli.shared.api import Api, Json, given
+from inorder.cli.shared.names import as_read
+from inorder.cli.shared.terminal import note
+from systems.model.policy import Policy
 
 _DEFAULTS: Json = msgspec.to_builtins(Policy())
 

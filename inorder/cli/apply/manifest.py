@@ -9,21 +9,21 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from inorder.client.documents import read_document
-from inorder.client.errors import located
-from inorder.client.names import as_read
-from inorder.client.text import Source
-from inorder.client.times import Times
-from streams.decoding import Input, convert
-from streams.errors import InorderError, Invalid, invalid, shown
-from streams.paging import Position
+from base.decoding import Input, convert
+from base.errors import InorderError, Invalid, invalid, shown
+from base.paging import Position
+from inorder.cli.apply.documents import read_document
+from inorder.cli.shared.errors import located
+from inorder.cli.shared.names import as_read
+from inorder.cli.shared.text import Source
+from inorder.cli.shared.times import Times
 from streams.topics import parse_topic
-from systems.configure import Email, Name, email_address
-from systems.delivery.guard import Guard
-from systems.delivery.profiles import PROFILES, ProfileName, check_batching
-from systems.destination import check_credentials, check_headers, check_url
-from systems.policy import Policy
-from systems.webhooks import MAX_WEBHOOKS, Description, Match, TopicText, Types, Url
+from systems.manage.configure import Email, Name, email_address
+from systems.manage.webhooks import MAX_WEBHOOKS, Description, Match, TopicText, Types, Url
+from systems.model.policy import Policy
+from systems.outbound.destination import check_credentials, check_headers, check_url
+from systems.outbound.guard import Guard
+from systems.outbound.profiles import PROFILES, ProfileName, check_batching
 
 _VARIABLE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)(\?)?\}")
 # TOML has no null, and YAML's other ways to say true and false are read as text.

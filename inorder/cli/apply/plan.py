@@ -6,11 +6,11 @@ from typing import Literal
 
 import msgspec
 
-from inorder.client.api import Api, Json
-from inorder.client.listening import is_temporary
-from inorder.client.manifest import WantedSystem, WantedWebhook
-from inorder.client.names import as_read, only, path_of
-from streams.errors import Invalid, shown
+from base.errors import Invalid, shown
+from inorder.cli.apply.manifest import WantedSystem, WantedWebhook
+from inorder.cli.listen.listening import is_temporary
+from inorder.cli.shared.api import Api, Json
+from inorder.cli.shared.names import as_read, only, path_of
 
 _HIDDEN = "(hidden)"
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from inorder.client import views
-from inorder.client.api import Api, Json, given
-from inorder.client.errors import PASSING, Failed
-from inorder.client.names import path_of
-from inorder.client.receiver import FORWARD_SECONDS, Receiver, Server
-from inorder.client.terminal import bad, counted, note
-from streams.errors import InorderError, Invalid, NotFound
+from base.errors import InorderError, Invalid, NotFound
+from inorder.cli.listen.receiver import FORWARD_SECONDS, Receiver, Server
+from inorder.cli.shared import views
+from inorder.cli.shared.api import Api, Json, given
+from inorder.cli.shared.errors import PASSING, Failed
+from inorder.cli.shared.names import path_of
+from inorder.cli.shared.terminal import bad, counted, note
 
 _PREFIX = "listen-"
 # To show retries and then a halt in a few seconds.

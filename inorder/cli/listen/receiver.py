@@ -15,12 +15,12 @@ from urllib.parse import SplitResult
 
 import msgspec
 
-from inorder.client.api import cause, connection_to
-from inorder.client.endpoint import split_url
-from inorder.client.errors import Failed
-from inorder.client.terminal import Coloured, bad, doubtful, good, note, print_raw
-from inorder.client.views import show_event
-from streams.errors import StartupError
+from base.errors import StartupError
+from inorder.cli.shared.api import cause, connection_to
+from inorder.cli.shared.endpoint import split_url
+from inorder.cli.shared.errors import Failed
+from inorder.cli.shared.terminal import Coloured, bad, doubtful, good, note, print_raw
+from inorder.cli.shared.views import show_event
 from streams.events import Event
 
 FORWARD_SECONDS = 25

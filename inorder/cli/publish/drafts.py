@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator
 import msgspec
 from msgspec import Raw
 
-from inorder.client.api import given
-from inorder.client.errors import located
-from inorder.client.records import Record, Splitter
-from inorder.client.terminal import counted, note, progress_bar
-from inorder.client.text import STDIN, Source, open_source
-from inorder.client.times import UNSETTLED, Times
-from streams.decoding import explain, utf8
-from streams.errors import InorderError, Invalid, Malformed
+from base.decoding import explain, utf8
+from base.errors import InorderError, Invalid, Malformed
+from inorder.cli.publish.records import Record, Splitter
+from inorder.cli.shared.api import given
+from inorder.cli.shared.errors import located
+from inorder.cli.shared.terminal import counted, note, progress_bar
+from inorder.cli.shared.text import STDIN, Source, open_source
+from inorder.cli.shared.times import UNSETTLED, Times
 from streams.events import Draft, Limits
-from streams.parsing import NewEvent, parse_event
+from streams.publishing.parsing import NewEvent, parse_event
 
 # Only the server knows its limits.
 _UNLIMITED = Limits(event_bytes=sys.maxsize, nesting=sys.maxsize)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import msgspec
 
-from inorder.client.api import Api
-from inorder.client.drafts import check_file, draft_of, encode, records_of
-from inorder.client.errors import Interrupted
-from inorder.client.journal import Journal, Run, fingerprint, open_journal, target_of
-from inorder.client.terminal import counted, note, print_json, progress_bar, say
-from inorder.client.text import Source
-from inorder.client.times import Times
-from inorder.client.upload import Outgoing, Tally, Upload
-from streams.errors import Conflict, Forbidden, InorderError, NotFound, Pruned
+from base.errors import Conflict, Forbidden, InorderError, NotFound, Pruned
+from base.ids import new_id
+from inorder.cli.publish.drafts import check_file, draft_of, encode, records_of
+from inorder.cli.publish.journal import Journal, Run, fingerprint, open_journal, target_of
+from inorder.cli.publish.upload import Outgoing, Tally, Upload
+from inorder.cli.shared.api import Api
+from inorder.cli.shared.errors import Interrupted
+from inorder.cli.shared.terminal import counted, note, print_json, progress_bar, say
+from inorder.cli.shared.text import Source
+from inorder.cli.shared.times import Times
 from streams.events import Draft
-from streams.ids import new_id
 
 # Retention keeps an event for a day at least. The hour less allows for clocks that differ.
 _SURELY_KEPT_SECONDS = 23 * 3600

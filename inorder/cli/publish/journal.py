@@ -14,9 +14,9 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict, astuple, dataclass, field
 from pathlib import Path
 
-from inorder.client.endpoint import Endpoint
-from inorder.client.errors import Failed
-from inorder.client.terminal import note
+from inorder.cli.shared.endpoint import Endpoint
+from inorder.cli.shared.errors import Failed
+from inorder.cli.shared.terminal import note
 
 _KEEP_FINISHED_SECONDS = 90 * 86400
 _TABLE = """

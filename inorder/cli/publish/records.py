@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from streams.errors import Malformed, TooLarge
+from base.errors import Malformed, TooLarge
 
 # Joined files bring their byte-order marks along, and old Windows tools end a file with Ctrl-Z.
 _SPACE = re.compile(rb"(?:[ \t\r\n\x1a]++|\xef\xbb\xbf)*+")

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from inorder.client.api import Api
-from inorder.client.errors import PASSING, Unreachable, located
-from streams.errors import Conflict, InorderError, Invalid, Malformed, TooLarge
+from base.errors import Conflict, InorderError, Invalid, Malformed, TooLarge
+from inorder.cli.shared.api import Api
+from inorder.cli.shared.errors import PASSING, Unreachable, located
 from streams.events import Receipt
 
 _BATCH_EVENTS = 1000

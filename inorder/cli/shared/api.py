@@ -13,9 +13,9 @@ from urllib.parse import SplitResult, quote, urlencode, urlsplit
 
 import msgspec
 
-from inorder.client.endpoint import Endpoint
-from inorder.client.errors import BY_STATUS, Failed, NoAnswer, Unreachable
-from streams.errors import InorderError, Invalid
+from base.errors import InorderError, Invalid
+from inorder.cli.shared.endpoint import Endpoint
+from inorder.cli.shared.errors import BY_STATUS, Failed, NoAnswer, Unreachable
 
 Json = dict[str, Any]
 

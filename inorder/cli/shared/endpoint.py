@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, urlsplit
 
-from inorder.data_dir import API_KEY, DEFAULT_DATA_DIR, URL, DataDir
-from streams.errors import Invalid, Unauthorized, shown
+from base.errors import Invalid, Unauthorized, shown
+from inorder.server.data_dir import API_KEY, DEFAULT_DATA_DIR, URL, DataDir
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 

@@ -1,7 +1,7 @@
 """How a command fails, and the exit code of each way."""
 
-from streams import errors
-from streams.errors import InorderError
+from base import errors
+from base.errors import InorderError
 
 FAILED = 1
 BAD_INPUT = 2

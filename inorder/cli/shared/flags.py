@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from streams.errors import InorderError
+from base.errors import InorderError
 
 _FLAGS = {
     "attributes": "--attribute",

@@ -5,8 +5,8 @@ from contextlib import suppress
 from difflib import get_close_matches
 from itertools import islice
 
-from inorder.client.api import Api, Json, segment
-from streams.errors import Invalid, NotFound, shown
+from base.errors import Invalid, NotFound, shown
+from inorder.cli.shared.api import Api, Json, segment
 
 
 def as_read(name: str) -> str:

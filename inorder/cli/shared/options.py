@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 import typer
 
-from inorder.cli.flags import name_flag
-from streams.errors import InorderError, Invalid, shown
+from base.errors import InorderError, Invalid, shown
+from inorder.cli.shared.flags import name_flag
 
 if TYPE_CHECKING:
-    from inorder.client import api
+    from inorder.cli.shared import api
 
     Api: TypeAlias = api.Api
 else:
@@ -24,8 +24,8 @@ else:
 
 
 def connect(url: str | None, tenant: str | None) -> Api:
-    from inorder.client import api
-    from inorder.client.endpoint import find_endpoint
+    from inorder.cli.shared import api
+    from inorder.cli.shared.endpoint import find_endpoint
 
     return api.Api(find_endpoint(url, tenant))
 
@@ -165,7 +165,7 @@ def from_environment(name: str | None) -> str | None:
 
 
 def confirm(question: str, yes: bool) -> None:
-    from inorder.client.terminal import printable
+    from inorder.cli.shared.terminal import printable
 
     if not yes and not os.isatty(0):
         raise Invalid("This cannot be undone, and there is no terminal to ask at. Add --yes.")

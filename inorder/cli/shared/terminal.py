@@ -9,7 +9,7 @@ from typing import NamedTuple, TextIO
 
 import typer
 
-from inorder.client.errors import Failed
+from inorder.cli.shared.errors import Failed
 
 # Control codes, what reorders or breaks a line, and what cannot be encoded.
 _STEERING = "\x7f-\x9f\u2028-\u202e\u2066-\u2069"

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from streams.errors import Invalid, Malformed, TooLarge, shown
+from base.errors import Invalid, Malformed, TooLarge, shown
 
 STDIN = "-"
 _CHUNK_BYTES = 1 << 20

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from zoneinfo import ZoneInfo
 
-from streams.errors import Invalid, invalid, shown
-from streams.times import parse_time
+from base.errors import Invalid, invalid, shown
+from base.times import parse_time
 
 _DAY_OR_MONTH_FIRST = re.compile(r"\s*(\d\d?)[./-](\d\d?)[./-](\d{4})\b,?(.*)", re.ASCII)
 _ONE_DIGIT_HOUR = re.compile(r"^ (?=\d:)")

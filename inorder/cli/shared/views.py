@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 import msgspec
 
-from inorder.client.api import Api, Json, given
-from inorder.client.terminal import (
+from inorder.cli.shared.api import Api, Json, given
+from inorder.cli.shared.terminal import (
     Coloured,
     bad,
     counted,

@@ -2,11 +2,11 @@
 
 import time
 
-from inorder.client import views
-from inorder.client.api import Api, Json
-from inorder.client.errors import PASSING, Failed
-from inorder.client.names import path_of
-from inorder.client.terminal import progress_bar
+from inorder.cli.shared import views
+from inorder.cli.shared.api import Api, Json
+from inorder.cli.shared.errors import PASSING, Failed
+from inorder.cli.shared.names import path_of
+from inorder.cli.shared.terminal import progress_bar
 
 _POLL_SECONDS = 0.2
 _LONGEST_OUTAGE_SECONDS = 60

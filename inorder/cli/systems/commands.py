@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from inorder.cli import recovery
-from inorder.cli.options import Api, AsJson, System, Yes, confirm, number_or_none, remote
-from streams.errors import Invalid
+from base.errors import Invalid
+from inorder.cli.shared.options import Api, AsJson, System, Yes, confirm, number_or_none, remote
+from inorder.cli.systems import recovery
 
 commands = typer.Typer()
 
@@ -46,7 +46,7 @@ def list_systems(
     as_json: AsJson = False,
 ) -> None:
     """List the systems."""
-    from inorder.client import views
+    from inorder.cli.shared import views
 
     creating = views.command(api, "systems", "create", "NAME", "--owner-email", "ADDRESS")
     empty = "No system matches." if state or search else f"No systems yet. Create one: {creating}"
@@ -71,8 +71,8 @@ def create(
     as_json: AsJson = False,
 ) -> None:
     """Create a system. It starts out stopped."""
-    from inorder.client import views
-    from inorder.client.terminal import note
+    from inorder.cli.shared import views
+    from inorder.cli.shared.terminal import note
 
     policy = _policy(
         retry, retry_on, timeout, on_failure, halt_after, auto_restart, batch, max_rate
@@ -94,7 +94,7 @@ def create(
 @remote
 def status(api: Api, system: System, as_json: AsJson = False) -> None:
     """Show how far a system has come, and what stops it."""
-    from inorder.client import names, terminal, views
+    from inorder.cli.shared import names, terminal, views
 
     found = names.find_system(api, system)
     if as_json:
@@ -117,8 +117,8 @@ def start(
     as_json: AsJson = False,
 ) -> None:
     """Start a system, or resume it at its failed event."""
-    from inorder.client import names, views
-    from inorder.client.catching_up import wait_until_caught_up
+    from inorder.cli.shared import names, views
+    from inorder.cli.systems.catching_up import wait_until_caught_up
 
     found = api.post(f"{names.path_of(names.find_system(api, system))}/start")
     outcome = f"is running, with a lag of {found['lag']:,}"
@@ -137,7 +137,7 @@ def stop(
     as_json: AsJson = False,
 ) -> None:
     """Stop a system. Its events are kept."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     found = api.post(f"{names.path_of(names.find_system(api, system))}/stop", {"notify": notify})
     views.report(found, as_json, f"{found['name']} is stopped at position {found['cursor']}.")
@@ -161,8 +161,8 @@ def update(
     as_json: AsJson = False,
 ) -> None:
     """Change a system's name, owner or policy."""
-    from inorder.client import names, views
-    from inorder.client.api import given
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.api import given
 
     policy = _policy(
         retry, retry_on, timeout, on_failure, halt_after, auto_restart, batch, max_rate
@@ -180,7 +180,7 @@ def update(
 @remote
 def delete(api: Api, system: System, yes: Yes = False, as_json: AsJson = False) -> None:
     """Delete a system, with its webhooks and cursor."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     found = names.find_system(api, system)
     confirm(f"Delete {found['name']} ({found['id']}), with a lag of {found['lag']:,}?", yes)
@@ -201,7 +201,7 @@ def _policy(
     batch: str | None,
     max_rate: str | None,
 ) -> dict[str, Any]:
-    from inorder.client.api import given
+    from inorder.cli.shared.api import given
 
     policy = given(timeoutSeconds=timeout, onFailure=on_failure)
     if retry is not None or retry_on:

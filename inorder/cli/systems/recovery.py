@@ -5,8 +5,17 @@ from typing import Annotated, Literal
 
 import typer
 
-from inorder.cli.options import Api, AsJson, DateOrder, Limit, OneWebhook, System, Timezone, remote
-from streams.errors import Conflict, Invalid
+from base.errors import Conflict, Invalid
+from inorder.cli.shared.options import (
+    Api,
+    AsJson,
+    DateOrder,
+    Limit,
+    OneWebhook,
+    System,
+    Timezone,
+    remote,
+)
 
 commands = typer.Typer()
 
@@ -22,7 +31,7 @@ def skip(
     as_json: AsJson = False,
 ) -> None:
     """Pass over the event that blocks a system, and park it."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     found = names.find_system(api, system)
     if event is None and not found["failure"]:
@@ -46,8 +55,8 @@ def seek(
     as_json: AsJson = False,
 ) -> None:
     """Move the cursor of a system that is not running."""
-    from inorder.client import names, views
-    from inorder.client.times import Times
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.times import Times
 
     point = Times.of(timezone, date_order).point(to, "POINT")
     found = names.find_system(api, system)
@@ -68,9 +77,9 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Send an event again, or all the parked ones."""
-    from inorder.client import names, views
-    from inorder.client.api import given
-    from inorder.client.terminal import counted
+    from inorder.cli.shared import names, views
+    from inorder.cli.shared.api import given
+    from inorder.cli.shared.terminal import counted
 
     if parked == (event is not None):
         raise Invalid("Give either an event's id or --parked.")
@@ -95,7 +104,7 @@ def attempts(
     as_json: AsJson = False,
 ) -> None:
     """List the requests that were sent, newest first."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     found = names.find_system(api, system)
     filters = {"outcome": outcome, "eventId": event, "webhookId": names.webhook_id(found, webhook)}
@@ -107,7 +116,7 @@ def attempts(
 @remote
 def parked(api: Api, system: System, limit: Limit = 100, as_json: AsJson = False) -> None:
     """List the events that were parked or skipped."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     items = api.listed(f"{names.path_of(names.find_system(api, system))}/parked")
     views.show_list(islice(items, limit), views.PARKED_COLUMNS, as_json, "Nothing is parked.")
@@ -117,7 +126,7 @@ def parked(api: Api, system: System, limit: Limit = 100, as_json: AsJson = False
 @remote
 def history(api: Api, system: System, limit: Limit = 20, as_json: AsJson = False) -> None:
     """List who or what changed a system, newest first."""
-    from inorder.client import names, views
+    from inorder.cli.shared import names, views
 
     items = api.listed(f"{names.path_of(names.find_system(api, system))}/history")
     views.show_list(islice(items, limit), views.HISTORY_COLUMNS, as_json, "No history.")
@@ -136,8 +145,8 @@ def restart_halted(
 
     It covers all tenants unless one is named, and emails the owners.
     """
-    from inorder.client import views
-    from inorder.client.times import Times
+    from inorder.cli.shared import views
+    from inorder.cli.shared.times import Times
 
     outage = {"since": Times.of(timezone, date_order).read(since, "--since")}
     started = api.post("admin/restart-halted", outage)["data"]

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import msgspec
 
-from inorder.client.api import Api
-from inorder.client.errors import PASSING
-from inorder.client.terminal import note
-from streams.errors import Invalid
+from base.errors import Invalid
+from inorder.cli.shared.api import Api
+from inorder.cli.shared.errors import PASSING
+from inorder.cli.shared.terminal import note
 from streams.events import Event
 
 _POLL_SECONDS = 25

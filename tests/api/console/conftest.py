@@ -3,7 +3,7 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
-from tests.console.visitor import Visitor
+from tests.api.console.visitor import Visitor
 
 
 @pytest.fixture

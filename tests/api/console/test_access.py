@@ -7,7 +7,7 @@ from aiohttp.test_utils import make_mocked_request
 
 from api.console.cookies import SESSION, Session
 from api.console.pages import ROUTES
-from tests.console.visitor import Visitor, halted_system, hang_up
+from tests.api.console.visitor import Visitor, halted_system, hang_up
 from tests.support.nodes import node_in_process
 from tests.support.proxy import Proxy
 

@@ -8,7 +8,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 from standardwebhooks import Webhook
 
-from tests.console.visitor import MARKUP, halted_system, hang_up
+from tests.api.console.visitor import MARKUP, halted_system, hang_up
 from tests.support.mail import text_of
 from tests.support.nodes import node_in_process
 from tests.support.proxy import Proxy

@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from tests.console.visitor import MARKUP, TAG, halted_system
+from tests.api.console.visitor import MARKUP, TAG, halted_system
 from tests.support.waiting import until
 
 EVERY_SETTING = {

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import urlencode
 
-from tests.console.visitor import MARKUP, TAG
+from tests.api.console.visitor import MARKUP, TAG
 from tests.support.mail import text_of
 from tests.support.waiting import until
 

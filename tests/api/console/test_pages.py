@@ -5,10 +5,11 @@ import time
 import pytest
 
 from api.calls import Call
-from api.console.queries import log, overview
-from api.console.queries.activity import Window, activity
-from api.console.queries.progress import progress
-from tests.console.visitor import halted_system
+from api.console.reads import activity, progress
+from streams.reading import newest
+from systems.model import overview
+from systems.model.activity import Window
+from tests.api.console.visitor import halted_system
 from tests.support.postgres import age_the_log
 from tests.support.waiting import until
 
@@ -129,7 +130,7 @@ async def test_events_are_browsed_newest_first(api, operator):
 async def test_an_owner_can_page_past_a_stretch_without_its_events(
     api, receiver, visitor, monkeypatch
 ):
-    monkeypatch.setattr(log, "_MOST_TO_EXAMINE", 4)
+    monkeypatch.setattr(newest, "_MOST_TO_EXAMINE", 4)
     system = await api.system(receiver.url, "user")
     await api.publish("user/a", *["other/b"] * 8, "user/a", "user/a")
     owner = await visitor((await api.new_key("read", systemId=system.id)).key)
@@ -143,7 +144,7 @@ async def test_an_owner_can_page_past_a_stretch_without_its_events(
 async def test_an_owners_pages_end_where_retention_has_cut_the_log(
     api, node, sql, visitor, monkeypatch
 ):
-    monkeypatch.setattr(log, "_MOST_TO_EXAMINE", 4)
+    monkeypatch.setattr(newest, "_MOST_TO_EXAMINE", 4)
     system = await api.system()
     await api.publish(count=7)
     await age_the_log(sql)

@@ -2,14 +2,14 @@
 
 import pytest
 
-from streams.hints import Hints
+from base.postgres.notifications import Notifier
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def no_polling(monkeypatch):
     """For the nodes in this process, so that only a hint can wake them."""
-    return lambda: monkeypatch.setattr(Hints, "poll_seconds", 3600)
+    return lambda: monkeypatch.setattr(Notifier, "poll_seconds", 3600)
 
 
 async def test_hints_alone_carry_a_start_and_an_event_to_another_process(
@@ -17,7 +17,7 @@ async def test_hints_alone_carry_a_start_and_an_event_to_another_process(
 ):
     no_polling()
     worker = await node(role="worker")
-    await until(lambda: worker.services.hints.listening, "LISTEN")
+    await until(lambda: worker.services.notifier.listening, "LISTEN")
     api = (await serve("--role", "api")).api
     system = await api.system(receiver.url)
     for count in (1, 2, 3):
@@ -32,8 +32,8 @@ async def test_the_poll_delivers_while_listen_is_down_and_listen_comes_back(
 ):
     api = await node(role="api")
     worker = await node(role="worker", database_direct_url=proxy.url, database_timeout_seconds=3)
-    hints = worker.services.hints
-    await until(lambda: hints.listening, "LISTEN")
+    notifier = worker.services.notifier
+    await until(lambda: notifier.listening, "LISTEN")
     system = await api.system(receiver.url)
 
     if fault == "cut":
@@ -41,15 +41,15 @@ async def test_the_poll_delivers_while_listen_is_down_and_listen_comes_back(
     proxy.silence()
     await api.publish()
     await system.caught_up()
-    await until(lambda: not hints.listening, "the loss to be noticed")
+    await until(lambda: not notifier.listening, "the loss to be noticed")
     await api.publish()
     await system.caught_up()
     assert (await worker.send("GET", "/readyz")).status == 200
 
     heard = []
-    hints.on("log", heard.append)
+    notifier.on("log", heard.append)
     proxy.heal()
-    await until(lambda: hints.listening, "LISTEN again")
+    await until(lambda: notifier.listening, "LISTEN again")
     await api.publish()
     await until(lambda: heard, "a hint")
     await system.caught_up()

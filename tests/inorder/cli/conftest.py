@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pytest
 
 from inorder.cli.main import main
-from tests.cli.commands import Command
+from tests.inorder.cli.commands import Command
 from tests.support.nodes import INORDER
 
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from standardwebhooks import Webhook
 
-from inorder.client.receiver import app_url
+from inorder.cli.listen.receiver import app_url
 from tests.support.nodes import free_port
 from tests.support.waiting import until
 

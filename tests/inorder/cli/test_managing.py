@@ -4,7 +4,7 @@ import base64
 
 from standardwebhooks import Webhook
 
-from tests.cli.commands import Terminal
+from tests.inorder.cli.commands import Terminal
 from tests.support.waiting import until
 
 

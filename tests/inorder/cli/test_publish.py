@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from tests.cli.commands import Terminal, lines, link_to, logged
+from tests.inorder.cli.commands import Terminal, lines, link_to, logged
 from tests.support.nodes import free_port
 from tests.support.waiting import until
 

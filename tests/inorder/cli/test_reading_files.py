@@ -8,12 +8,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from inorder.client.drafts import check_file, draft_of, records_of
-from inorder.client.records import Splitter
-from inorder.client.text import open_source
-from inorder.client.times import Times
-from streams.errors import InorderError
-from tests.cli.commands import lines
+from base.errors import InorderError
+from inorder.cli.publish.drafts import check_file, draft_of, records_of
+from inorder.cli.publish.records import Splitter
+from inorder.cli.shared.text import open_source
+from inorder.cli.shared.times import Times
+from tests.inorder.cli.commands import lines
 
 EVENTS = [
     {"stream": "user", "type": "user.created", "data": {"name": 'Zoë "}{" \\'}},

@@ -12,8 +12,8 @@ import typer.main
 from aiohttp import web
 
 from inorder.cli.main import app
-from inorder.data_dir import API_KEY, URL, DataDir
-from tests.cli.commands import Terminal, lines
+from inorder.server.data_dir import API_KEY, URL, DataDir
+from tests.inorder.cli.commands import Terminal, lines
 from tests.support import commands
 from tests.support.nodes import INORDER, free_port
 from tests.support.waiting import until
@@ -172,7 +172,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_the_manual_names_every_command():
-    manual = (Path(__file__).parents[2] / "docs/cli.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/cli.md").read_text()
     for name, command in typer.main.get_command(app).commands.items():
         inner = [n for n, each in getattr(command, "commands", {}).items() if not each.hidden]
         for words in [f"{name} {each}" for each in inner] or [name]:

@@ -1,6 +1,6 @@
 import json
 
-from tests.cli.commands import link_to
+from tests.inorder.cli.commands import link_to
 
 
 async def positions(cli, *words):

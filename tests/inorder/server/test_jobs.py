@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from streams.database import Address, Database
-from streams.errors import Unavailable
+from base.errors import Unavailable
+from base.postgres.database import Address, Database
 from systems.alerts import dispatcher
 from systems.alerts.compose import Composer
 from systems.alerts.mailers import MailError, Smtp

@@ -10,9 +10,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from inorder.data_dir import DataDir
-from inorder.settings import load_settings
-from streams.errors import StartupError
+from base.errors import StartupError
+from inorder.server.data_dir import DataDir
+from inorder.server.settings import load_settings
 from tests.support.client import API_KEY, SECRET_KEY
 from tests.support.commands import inorder, one_line
 from tests.support.nodes import INORDER, free_port

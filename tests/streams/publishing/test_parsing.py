@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streams.decoding import nested_deeper
-from streams.errors import Invalid
-from streams.times import parse_time
+from base.decoding import nested_deeper
+from base.errors import Invalid
+from base.times import parse_time
 
 TEXT = st.text('[]{}"\\ab', max_size=6)
 VALUES = st.recursive(

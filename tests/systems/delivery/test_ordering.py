@@ -7,8 +7,8 @@ import pytest
 from aiohttp import web
 from standardwebhooks import Webhook
 
-from systems.delivery.ledger import Ledger
-from systems.delivery.target import Target
+from systems.delivery.progress import ProgressWriter
+from systems.outbound.target import Target
 from tests.support.waiting import until
 
 LONG = {"schedule": [3600]}
@@ -44,7 +44,7 @@ async def test_no_event_leaves_until_every_webhook_has_the_earlier_ones(api, rec
 
 
 async def test_a_delivery_is_woken_by_its_publish_and_not_by_the_poll(node, receiver, monkeypatch):
-    monkeypatch.setattr("streams.hints.Hints.poll_seconds", 3600)
+    monkeypatch.setattr("base.postgres.notifications.Notifier.poll_seconds", 3600)
     api = await node()
     await api.system(receiver.url)
     for count in (1, 2, 3):
@@ -194,7 +194,7 @@ async def test_stop_lets_the_request_under_way_finish_and_sends_no_email(api, re
 
 
 async def test_a_stop_holds_although_its_hint_is_lost(node, receiver, sql, monkeypatch):
-    monkeypatch.setattr("streams.hints.Hints.poll_seconds", 3600)
+    monkeypatch.setattr("base.postgres.notifications.Notifier.poll_seconds", 3600)
     api = await node()
     system = await api.system(f"{receiver.url}/a")
     await api.publish()
@@ -218,7 +218,7 @@ async def test_a_restart_neither_resets_nor_skips_a_back_off(serve, receiver):
     assert receiver.sent("/a") == [1, 1]
 
 
-@pytest.mark.parametrize("where", [(Target, "send"), (Ledger, "load")])
+@pytest.mark.parametrize("where", [(Target, "send"), (ProgressWriter, "load")])
 async def test_our_own_bug_spends_no_retry_and_shows_in_readyz(api, receiver, monkeypatch, where):
     async def broken(*_):
         raise RuntimeError("broken on purpose")

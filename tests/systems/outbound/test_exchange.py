@@ -7,7 +7,7 @@ import pytest
 import uvloop
 from yarl import URL
 
-from systems.delivery.exchange import Endpoint, exchange
+from systems.outbound.exchange import Endpoint, exchange
 from tests.support.raw_server import OK, raw_server
 from tests.support.waiting import until
 
@@ -37,7 +37,7 @@ def against(request):
 @pytest.mark.parametrize(
     ("answer", "expected"),
     [
-        (b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\n\r\n" + OK, (200, b"")),
+        (b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Notifier\r\n\r\n" + OK, (200, b"")),
         (b"HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: h2c\r\n\r\n", (101, b"")),
         (b"HTTP/1.0 200 OK\r\n\r\nuntil the end", (200, b"until the end")),
         (b"HTTP/1.1 204 No Content\r\n\r\n", (204, b"")),

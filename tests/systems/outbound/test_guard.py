@@ -4,9 +4,9 @@ from ipaddress import ip_network
 
 import pytest
 
-from streams.errors import Invalid
-from systems.delivery.guard import Guard
-from systems.destination import check_url
+from base.errors import Invalid
+from systems.outbound.destination import check_url
+from systems.outbound.guard import Guard
 
 NOT_PUBLIC = [
     *("127.0.0.1", "10.1.2.3", "172.16.0.1", "192.168.1.1", "169.254.1.1", "0.0.0.0", "100.64.0.1"),

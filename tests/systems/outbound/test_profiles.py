@@ -11,7 +11,7 @@ import pytest
 from cloudevents.core.bindings.http import HTTPMessage, from_http_event
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from systems.delivery.profiles import PROFILES, ProfileName
+from systems.outbound.profiles import PROFILES, ProfileName
 from tests.support.waiting import until
 
 TIME = "2026-01-02T03:04:05Z"

@@ -9,8 +9,8 @@ import pytest
 from aiohttp import web
 
 from systems.delivery.retry import wait_before_retry
-from systems.delivery.sender import Answer
-from systems.policy import Retry
+from systems.model.policy import Retry
+from systems.outbound.sender import Response
 from tests.support.nodes import free_port
 from tests.support.raw_server import OK, raw_server
 from tests.support.tls import server_context
@@ -191,5 +191,5 @@ async def test_https_is_delivered_when_the_certificate_is_trusted(serve, tmp_pat
 )
 def test_retry_after_is_honoured_ignored_or_capped(header, least, most):
     now = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
-    answer = Answer(503, "error", retry_after=header)
+    answer = Response(503, "error", retry_after=header)
     assert least <= wait_before_retry(Retry(schedule=[10]), answer, 1, now) <= most

@@ -1,0 +1,1 @@
+"""The connection pool, notifications and the lock watch."""

@@ -1,0 +1,1 @@
+"""`inorder apply` and `inorder export`."""

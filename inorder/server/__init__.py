@@ -1,0 +1,1 @@
+"""Runs a node: settings, the embedded PostgreSQL, the schema, jobs and logs."""

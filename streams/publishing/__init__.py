@@ -1,0 +1,1 @@
+"""Checks events and appends them to a log."""

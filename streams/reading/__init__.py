@@ -1,0 +1,1 @@
+"""Reads a log: by position, by topic and as it grows."""

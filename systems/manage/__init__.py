@@ -1,0 +1,1 @@
+"""Creates and edits systems and webhooks, and recovers them by skip, seek and replay."""

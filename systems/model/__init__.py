@@ -1,0 +1,1 @@
+"""Systems as they are stored, and what can be read about them."""
