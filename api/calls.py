@@ -38,6 +38,7 @@ class Services:
     sender: Sender
     limits: Limits
     public_url: str
+    owner_sign_in: bool
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from benchmarks.serve import SECRET_KEY, Serve
 from streams.events import Draft
 from streams.publishing.append import APPEND, append_arguments
 from streams.tenants import DEFAULT
-from systems.model.stored import Secrets
+from systems.model.credentials import Secrets
 from systems.model.vault import Vault
 from systems.outbound.profiles import new_secret
 

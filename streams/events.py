@@ -54,6 +54,8 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     stream: str
     sequence: int
     position: int
+    lane: Annotated[int, Meta(description="In a delivery by a system with lanes.")] | None = None
+    erased: Annotated[bool, Meta(description="Its key, attributes and data are gone.")] = False
     key: str | None = None
     attributes: dict[str, str] | None = None
     data: Annotated[Raw, Meta(description="Any JSON value, byte for byte as published.")]

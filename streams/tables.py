@@ -4,6 +4,7 @@ from typing import Any
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     DateTime,
     ForeignKey,
@@ -72,6 +73,17 @@ logs = Table(
     required("schema_revision", BigInteger, "0"),
 )
 
+# No event has a position above `after` and below `next`.
+gaps = Table(
+    "gaps",
+    metadata,
+    key("tenant"),
+    key("next", BigInteger),
+    required("after", BigInteger),
+    now("at"),
+    required("cause", Text),
+)
+
 streams = Table(
     "streams",
     metadata,
@@ -95,6 +107,7 @@ events = Table(
     Column("key", Text),
     Column("attributes", JSONB),
     required("data", LargeBinary),
+    required("erased", Boolean, "false"),
     UniqueConstraint("tenant", "id", name="events_id"),
     UniqueConstraint("tenant", "stream", "sequence", name="events_sequence"),
     Index("events_kind", "tenant", "stream", "type", "position"),

@@ -1,8 +1,11 @@
 """Every route under `/api`. Importing a module registers its operations."""
 
-from api.calls import OPERATIONS
-from api.operations import admin, events, recovery, systems, webhooks
+from importlib import import_module
+from pkgutil import iter_modules
 
-__all__ = ["ALL", "admin", "events", "recovery", "systems", "webhooks"]
+from api.calls import OPERATIONS
+
+for _module in iter_modules(__path__, f"{__name__}."):
+    import_module(_module.name)
 
 ALL = OPERATIONS

@@ -1,9 +1,9 @@
 """Systems."""
 
-from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
+from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, OPERATOR_ONLY, Call, operation
 from base.paging import Page, Paging
 from systems import control
-from systems.control import Stop
+from systems.control import Outage, Restarted, Stop
 from systems.manage import configure
 from systems.manage.configure import NewSystem, SystemChanges
 from systems.model import records, status
@@ -70,3 +70,12 @@ async def list_attempts(call: Call, system_id: str, query: AttemptFilter) -> Pag
 async def list_history(call: Call, system_id: str, query: Paging) -> Page[HistoryEntry]:
     """List who or what changed a system, newest first."""
     return await records.list_history(call.context, system_id, query)
+
+
+@operation("POST /api/admin/restart-halted", OPERATOR_ONLY, atomic=False)
+async def restart_halted(call: Call, body: Outage) -> Restarted:
+    """Start every system that has halted since a time, and tell the owners.
+
+    It covers all tenants, unless `X-Tenant` names one.
+    """
+    return await control.restart_halted(call.context, body, all_tenants=not call.tenant_was_named)

@@ -8,7 +8,7 @@ from systems.manage import webhook_secrets, webhooks
 from systems.manage.sample import SampleResult, send_sample
 from systems.manage.webhook_secrets import Comparison, Differences, RotatedSecret, Rotation
 from systems.manage.webhooks import CreatedWebhook, NewWebhook, WebhookChanges
-from systems.model.status import Webhook
+from systems.model.webhook_status import Webhook
 
 _ALL = "/api/systems/{system_id}/webhooks"
 _ONE = _ALL + "/{webhook_id}"

@@ -11,7 +11,7 @@ from inorder.doctor.mail import check_mail
 from inorder.server.data_dir import DataDir
 from inorder.server.settings import Settings, load_settings
 from inorder.server.storage import open_storage
-from systems.manage.configure import email_address
+from systems.alerts.addresses import email_address
 
 
 def examine(data_dir: Path | None, send_to: str | None) -> list[Finding]:

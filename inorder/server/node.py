@@ -5,41 +5,32 @@ import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
-from aiohttp import web
 from sqlalchemy import update
 
-from api.app import create_app
 from api.calls import Services
 from api.idempotency import prune_answers
-from api.keys import Keyring
 from base.health import Health
 from base.postgres.database import Address, Database
 from base.postgres.lock_watch import watch_for_stuck_sessions
 from base.postgres.notifications import Notifier
-from inorder.server.data_dir import DataDir
+from inorder.server.delivery import start_worker
+from inorder.server.http import api_services, serve_http
 from inorder.server.jobs import Jobs
 from inorder.server.schema import ensure_schema, reach
+from inorder.server.sending import start_alerts, start_sending
 from inorder.server.settings import Settings
 from streams.publishing.outbox import Sequencer
 from streams.publishing.publisher import Publisher
-from streams.reading.pull import Puller
 from streams.reading.watcher import Watcher
 from streams.retention import prune_events
 from streams.tables import installation
 from streams.tenants import DEFAULT
-from systems.alerts.compose import Composer
-from systems.alerts.dispatcher import Dispatcher
-from systems.alerts.mailers import Folder
-from systems.delivery.worker import Worker
 from systems.manage.retention import first_needed, prune_records
 from systems.model.context import INORDER, Context
 from systems.model.vault import Vault
-from systems.outbound.guard import Guard
-from systems.outbound.sender import Sender
-from systems.outbound.stalls import Stalls
 
 log = logging.getLogger("inorder")
 
@@ -77,31 +68,37 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
         delay = 0.005 if settings.role == "all" else 0
         notifier = Notifier(background, await _listen_address(settings, address), delay=delay)
         stack.push_async_callback(_flush_briefly, notifier)
-        health, stalls, guard = Health(), Stalls(), Guard(settings.networks)
+        health = Health()
         stack.push_async_callback(health.stop)
-        watcher, sender = Watcher(background, notifier), Sender(guard, stalls)
-        stack.push_async_callback(sender.close)
-        services = Services(
+        watcher = Watcher(background, notifier)
+        guard, sender = start_sending(stack, settings, health)
+        services = api_services(
+            settings,
             db=db,
-            keyring=Keyring(db, setup.api_key),
+            api_key=setup.api_key,
             vault=setup.vault,
             guard=guard,
             notifier=notifier,
             health=health,
+            watcher=watcher,
             publisher=Publisher(db, watcher),
-            puller=Puller(watcher, settings.max_long_polls),
             sender=sender,
-            limits=settings.limits,
             public_url=settings.public_url or setup.url,
         )
-        health.spawn("stall watch", stalls.watch())
         notifier.start(health)
         watcher.start(health)
         watch_for_stuck_sessions(_pool(stack, address, 1), health)
-        runner = await _serve_http(setup, services)
+        runner = await serve_http(settings, setup.listener, services)
         stopping: list[Stop] = [runner.cleanup]
         if settings.role != "api":
-            stopping += _start_work(stack, settings, services, background, watcher)
+            context = Context(background, DEFAULT, INORDER, setup.vault, guard, notifier)
+            stopping.append(start_worker(stack, settings, services, background, context, watcher))
+            Sequencer(background, services.publisher, notifier, services.limits).start(health)
+            jobs = Jobs(health)
+            jobs.every(settings.prune_seconds, "retention", partial(_prune, background, settings))
+            stopping.append(start_alerts(stack, settings, services, background, jobs))
+            jobs.start()
+            stack.callback(jobs.stop)
         try:
             yield services
         finally:
@@ -127,58 +124,7 @@ async def _listen_address(settings: Settings, address: Address) -> Address:
     return await reach(url, address.timeout, "INORDER_DATABASE_DIRECT_URL")
 
 
-async def _serve_http(setup: Setup, services: Services) -> web.AppRunner:
-    settings = setup.settings
-    app = create_app(
-        services,
-        serve_api=settings.role != "worker",
-        publish_bytes=max(settings.max_pending_bytes, settings.max_request_bytes),
-    )
-    runner = web.AppRunner(
-        app,
-        access_log=None,
-        shutdown_timeout=min(settings.shutdown_seconds, 5),
-        auto_decompress=False,  # `api.bodies` inflates, within limits.
-        max_line_size=16384,
-        read_bufsize=65536,
-    )
-    await runner.setup()
-    await web.SockSite(runner, setup.listener, backlog=1024).start()
-    return runner
-
-
-def _start_work(
-    stack: AsyncExitStack, settings: Settings, services: Services, db: Database, watcher: Watcher
-) -> list[Stop]:
-    health, notifier = services.health, services.notifier
-    context = Context(db, DEFAULT, INORDER, services.vault, services.guard, notifier)
-    # A renewal that hangs must fail in time for another try within the lease.
-    timeout = min(db.address.timeout, max(1, settings.lease_seconds / 3))
-    lease_db = _pool(stack, replace(db.address, timeout=timeout), 1)
-    worker = Worker(context, lease_db, settings.lease_seconds, services.sender, watcher, health)
-    worker.start()
-    Sequencer(db, services.publisher, notifier, services.limits).start(health)
-
-    folder = Folder(DataDir(settings.data_dir).path / "alerts")
-    if settings.smtp is None:
-        log.warning("INORDER_SMTP_URL is not set, so alerts are written to %s", folder.path)
-    composer = Composer(settings.mail_from, services.public_url)
-    dispatcher = Dispatcher(db, composer, settings.smtp or folder)
-    jobs = Jobs(health)
-    jobs.every(1, "alerts", dispatcher.send_due)
-    jobs.every(settings.prune_seconds, "retention", partial(_prune, db))
-    jobs.start()
-    notifier.on("alerts", lambda _: jobs.run_now("alerts"))
-
-    async def stop_jobs() -> None:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(dispatcher.stop(), settings.shutdown_seconds)
-        jobs.stop()
-
-    return [partial(worker.stop, settings.shutdown_seconds), stop_jobs]
-
-
-async def _prune(db: Database) -> None:
+async def _prune(db: Database, settings: Settings) -> None:
     await prune_answers(db)
-    await prune_records(db)
+    await prune_records(db, settings.attempt_days)
     await prune_events(db, first_needed)

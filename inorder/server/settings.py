@@ -32,11 +32,16 @@ class Settings(BaseSettings):
     database_direct_url: SecretStr | None = None
     database_timeout_seconds: Annotated[float, Field(ge=0.5, le=3600)] = 10
     database_connections: Annotated[int, Field(ge=2, le=1000)] = 10
+    lossless_failover: bool = False
     api_key: SecretStr | None = None
     secret_key: SecretStr | None = None
     new_secret_key: SecretStr | None = None
     smtp_url: SecretStr | None = None
     mail_from: str = "Inorder <inorder@localhost>"
+    smtp_helo: str | None = None
+    alert_url: SecretStr | None = None
+    proxy_url: SecretStr | None = None
+    owner_sign_in: bool = False
     public_url: str | None = None
     allow_networks: str = ""
     lease_seconds: Annotated[float, Field(ge=0.5, le=3600)] = 10
@@ -48,6 +53,8 @@ class Settings(BaseSettings):
     max_nesting: Annotated[int, Field(ge=1, le=500)] = Limits.nesting
     max_pending_bytes: Positive = 48 << 20
     max_long_polls: Positive = 1000
+    max_in_flight_bytes: Annotated[int, Field(ge=1 << 20)] = 256 << 20
+    attempt_days: Annotated[float, Field(gt=0, le=36500)] = 30
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 

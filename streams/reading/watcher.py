@@ -59,6 +59,8 @@ class Watcher:
         self._heads: dict[str, int] = {}
         self._subscribers: dict[str, _Subscribers] = defaultdict(_Subscribers)
         self._news = Signal()
+        # Each is called with the tenant when its log has a new gap.
+        self.on_gap: list[Callable[[str], None]] = []
         notifier.on("log", self._notified)
 
     def start(self, health: Health) -> None:

@@ -8,10 +8,10 @@ from msgspec import Struct
 from sqlalchemy import insert
 
 from streams.reading.lookups import event_at
+from systems.model.alert_queue import alerts
 from systems.model.context import Edit
 from systems.model.pending import count_waiting
 from systems.model.stored import Failure
-from systems.model.tables import alerts
 from systems.outbound.destination import host_of
 
 Kind = Literal["halted", "drill", "running"]

@@ -29,7 +29,7 @@ async def schedule_retries(ledger: ProgressWriter, failed: list[Sent], now: date
         if not await ledger.retry_later(sent, failure):
             return False
         sent.target.webhook.failure = failure
-        sent.target.webhook.failed_through = sent.events[-1].position
+        sent.target.webhook.failed_through = sent.request.events[-1].position
     return True
 
 
@@ -59,7 +59,7 @@ async def _count(edit: Edit, failed: list[Sent]) -> None:
     for sent in failed:
         webhook = edit.system.webhook(sent.target.webhook.id)
         webhook.failure = failure = _failure(edit.system, webhook, sent, edit.system.now)
-        through = sent.events[-1].position
+        through = sent.request.events[-1].position
         await edit.set_cursors([webhook], failure=failure, failed_through=through)
         if failure.next_attempt_at or halted:
             continue
@@ -76,13 +76,13 @@ async def _count(edit: Edit, failed: list[Sent]) -> None:
 
 async def _park(edit: Edit, webhook: StoredWebhook, sent: Sent) -> int | None:
     """Returns the number parked in a row, if that halts the system."""
-    await park(edit, webhook, sent.events, "failed")
-    in_a_row = min(webhook.parked_in_a_row + len(sent.events), 2**30)
+    await park(edit, webhook, sent.request.events, "failed")
+    in_a_row = min(webhook.parked_in_a_row + len(sent.request.events), 2**30)
     limit = edit.system.policy.halt_after
     halts = limit is not None and in_a_row >= limit
     await edit.set_cursors(
         [webhook],
-        position=sent.events[-1].position,
+        position=sent.request.events[-1].position,
         parked_in_a_row=in_a_row,
         failure=webhook.failure if halts else None,
     )
@@ -92,12 +92,12 @@ async def _park(edit: Edit, webhook: StoredWebhook, sent: Sent) -> int | None:
 def _failure(system: StoredSystem, webhook: StoredWebhook, sent: Sent, now: datetime) -> Failure:
     wait = None
     if system.state == "running":
-        wait = wait_before_retry(system.policy.retry, sent.response, sent.attempt, now)
+        wait = wait_before_retry(system.policy.retry, sent.response, sent.request.attempt, now)
     return Failure(
         webhook_id=webhook.id,
-        event_id=sent.events[0].id,
-        position=sent.events[0].position,
-        attempts=sent.attempt,
+        event_id=sent.request.events[0].id,
+        position=sent.request.events[0].position,
+        attempts=sent.request.attempt,
         status=sent.response.status,
         error=sent.response.error or "",
         since=webhook.failure.since if webhook.failure else now,

@@ -104,7 +104,7 @@ class ProgressWriter:
 
     async def accept(self, sent: Sent) -> int | None:
         """Returns the system's revision, or None if the cursor did not move."""
-        row = (*_attempt(sent), sent.events[-1].id, sent.target.webhook.fence)
+        row = (*_attempt(sent), sent.request.events[-1].id, sent.target.webhook.fence)
         revision = await self._accepts.submit(row)
         if revision is None:
             await record_attempt(self._db, sent)
@@ -143,18 +143,18 @@ def _cursor_key(row: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _attempt(sent: Sent) -> tuple[Any, ...]:
-    system, first, answer = sent.target.system, sent.events[0], sent.response
+    system, first, answer = sent.target.system, sent.request.events[0], sent.response
     return (
         system.tenant,
         sent.target.webhook.id,
         system.id,
         sent.began_us,
-        sent.kind,
+        sent.request.kind,
         first.id,
         first.position,
-        sent.events[-1].position,
-        len(sent.events),
-        sent.attempt,
+        sent.request.events[-1].position,
+        len(sent.request.events),
+        sent.request.attempt,
         answer.accepted,
         answer.status,
         sent.duration_ms,

@@ -26,7 +26,7 @@ from systems.model.policy import Batch
 from systems.model.records import Kind
 from systems.model.stored import StoredSystem
 from systems.outbound.sender import OwnFault, Sender
-from systems.outbound.target import Sent, Target
+from systems.outbound.target import Request, Sent, Target
 
 T = TypeVar("T")
 # Seconds until there is more to do. None: not until something happens.
@@ -281,7 +281,11 @@ class Runner:
         self._timing.sending()
         self._under_way += 1
         try:
-            return await target.send(self._crew.sender, events, kind)
+            webhook = target.webhook
+            failure = webhook.failure if kind == "delivery" and webhook.blocked else None
+            attempt = failure.attempts + 1 if failure else 1
+            request = Request(events, target.body(events), kind, attempt, None, webhook.accepted)
+            return await target.send(self._crew.sender, request)
         finally:
             self._under_way -= 1
 

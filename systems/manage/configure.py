@@ -1,6 +1,5 @@
 """Creates, changes and deletes systems."""
 
-import re
 from datetime import timedelta
 from functools import partial
 from typing import Annotated, Any
@@ -10,8 +9,9 @@ from msgspec.structs import asdict, fields, replace
 from sqlalchemy import delete, insert
 
 from base.decoding import Input
-from base.errors import invalid, shown
+from base.errors import invalid
 from base.ids import new_id
+from systems.alerts.addresses import email_address
 from systems.model.context import Context, Edit, editing
 from systems.model.policy import (
     AutoRestart,
@@ -31,10 +31,6 @@ from systems.outbound.profiles import check_batching
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 Email = Annotated[str, Meta(max_length=254, description="Where alerts go.")]
-
-_ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+"
-_LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]*[A-Za-z0-9])?"
-_EMAIL = re.compile(rf"{_ATOM}(?:\.{_ATOM})*@{_LABEL}(?:\.{_LABEL})*")
 
 
 class NewSystem(Policy, kw_only=True):
@@ -122,18 +118,6 @@ def given_fields(changes: Struct) -> dict[str, Any]:
 def given_names(changes: Struct) -> list[str]:
     given = given_fields(changes)
     return [field.encode_name for field in fields(changes) if field.name in given]
-
-
-def email_address(text: str, field: str = "ownerEmail") -> str:
-    local, at, domain = text.strip().rpartition("@")
-    try:
-        address = f"{local}{at}{domain.encode('idna').decode()}"
-    except UnicodeError:
-        address = ""
-    # Mail libraries would decode `=?…?=` into another address.
-    if not _EMAIL.fullmatch(address) or "=?" in address:
-        raise invalid(field, f"{shown(text)} is not one plain address, such as ops@example.com.")
-    return address
 
 
 def _name(text: str) -> str:

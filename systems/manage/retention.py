@@ -59,8 +59,8 @@ async def with_hold(db: Session, tenant: Tenant) -> Tenant:
     return tenant
 
 
-async def prune_records(db: Database) -> None:
-    before = int((time.time() - KEEP_DAYS * 86400) * 1e6)
+async def prune_records(db: Database, attempt_days: float) -> None:
+    before = int((time.time() - attempt_days * 86400) * 1e6)
     for tenant, system_id in await db.all(_WITH_OLD_ATTEMPTS, before):
         while await db.all(_PRUNE_ATTEMPTS, tenant, system_id, before):
             pass

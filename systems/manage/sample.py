@@ -12,7 +12,7 @@ from systems.delivery.progress import record_attempt
 from systems.model.context import Context
 from systems.model.stored import load_system
 from systems.outbound.sender import Sender
-from systems.outbound.target import Target
+from systems.outbound.target import Request, Target
 
 
 class SampleResult(Output, kw_only=True):
@@ -38,7 +38,7 @@ async def send_sample(context: Context, sender: Sender, system_id: str, id: str)
         data=Raw(b'{"message":"This is a test from Inorder."}'),
     )
     target = Target(system, system.webhook(id), context.vault)
-    sent = await target.send(sender, [sample], "test")
+    sent = await target.send(sender, Request([sample], target.body([sample]), "test"))
     await record_attempt(context.db, sent)
     answer = sent.response
     return SampleResult(

@@ -16,9 +16,10 @@ from streams.reading.lookups import head_of, resolve_point
 from streams.topics import MAX_TOPIC_LENGTH, condition, parse_topic
 from systems.manage.configure import end_back_off, given_fields, given_names
 from systems.model.context import Context, Edit, editing
-from systems.model.status import Webhook, webhook_status
-from systems.model.stored import Secrets, StoredWebhook, load_system
+from systems.model.credentials import Secrets
+from systems.model.stored import StoredWebhook, load_system
 from systems.model.tables import cursors, topics, webhooks
+from systems.model.webhook_status import Webhook, webhook_status
 from systems.outbound.destination import check_credentials, check_headers, check_url
 from systems.outbound.profiles import PROFILES, ProfileName, check_batching, new_secret
 

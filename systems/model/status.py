@@ -1,15 +1,15 @@
-"""Systems and webhooks as their owners see them. Nothing here holds a secret."""
+"""Systems as their owners see them. Nothing here holds a secret."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated
 
-import msgspec
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
 from base.decoding import Output
 from base.paging import Page, Paging, page
 from base.postgres.database import Row
+from systems.model.alert_queue import LATEST_ALERT, Alert, alert_status
 from systems.model.context import Context
 from systems.model.pending import FIRST_PENDING
 from systems.model.policy import Policy
@@ -18,17 +18,15 @@ from systems.model.stored import (
     Failure,
     State,
     StoredSystem,
-    StoredWebhook,
-    in_utc,
     no_system,
     stored_system,
 )
+from systems.model.webhook_status import Webhook, webhook_status
 
 _STATUS = f"""
 SELECT s.id, {STORED} AS stored, {FIRST_PENDING} AS first_pending,
     (SELECT head FROM inorder.logs WHERE tenant = s.tenant) AS head,
-    (SELECT to_jsonb(a) FROM inorder.alerts a WHERE a.tenant = s.tenant AND a.system_id = s.id
-     ORDER BY a.id DESC LIMIT 1) AS alert
+    {LATEST_ALERT} AS alert
 """
 _ONE = f"{_STATUS} FROM inorder.systems s WHERE tenant = $1 AND id = $2"
 _MANY = f"""{_STATUS} FROM (
@@ -41,42 +39,12 @@ _MANY = f"""{_STATUS} FROM (
 """
 
 
-class Username(Output, kw_only=True):
-    """Basic authentication, without its password."""
-
-    username: str
-
-
-class Webhook(Output, kw_only=True):
-    """A URL and the topic that picks its events."""
-
-    id: str
-    url: str
-    topic: str
-    match: dict[str, list[str]] | None
-    description: str | None
-    profile: str
-    basic_auth: Username | None
-    header_names: Annotated[list[str], Meta(description="The custom headers, without values.")]
-    accepted_position: Annotated[int, Meta(description="The last position accepted, or 0.")]
-    created_at: datetime
-
-
 class LastDelivery(Output, kw_only=True):
     """The event that was accepted most recently."""
 
     event_id: str
     position: int
     at: datetime
-
-
-class Alert(Output, kw_only=True):
-    """The latest email to the owner: when it was sent, or queued and why it has not left."""
-
-    state: Literal["pending", "sent"]
-    at: datetime
-    kind: Literal["halted", "drill", "running"]
-    error: str | None
 
 
 class System(Policy, kw_only=True, forbid_unknown_fields=False):
@@ -117,21 +85,6 @@ async def list_systems(context: Context, query: SystemFilter, only: str | None) 
     return page(rows, query, _system, lambda row: row["id"])
 
 
-def webhook_status(webhook: StoredWebhook) -> Webhook:
-    return Webhook(
-        id=webhook.id,
-        url=webhook.url,
-        topic=webhook.topics[-1].topic,
-        match=webhook.topics[-1].match,
-        description=webhook.description,
-        profile=webhook.profile,
-        basic_auth=None if webhook.username is None else Username(username=webhook.username),
-        header_names=webhook.header_names,
-        accepted_position=webhook.accepted,
-        created_at=webhook.created_at,
-    )
-
-
 def _system(row: Row) -> System:
     system = stored_system(row["stored"])
     cursor = row["first_pending"] - 1 if row["first_pending"] else row["head"]
@@ -144,7 +97,7 @@ def _system(row: Row) -> System:
         lag=row["head"] - cursor,
         last_delivery=_last_delivery(system),
         failure=_failure(system),
-        alert=_alert(row["alert"]) if row["alert"] else None,
+        alert=alert_status(row["alert"]) if row["alert"] else None,
         webhooks=[webhook_status(webhook) for webhook in system.webhooks],
         halted_at=system.halted_at,
         created_at=system.created_at,
@@ -168,13 +121,3 @@ def _failure(system: StoredSystem) -> Failure | None:
     if system.state == "halted":
         return replace(failure, next_attempt_at=system.restart_at)
     return failure
-
-
-def _alert(row: dict[str, dict[str, str]]) -> Alert:
-    values = {
-        "state": "sent" if row["sent_at"] else "pending",
-        "at": row["sent_at"] or row["created_at"],
-        "kind": row["facts"]["kind"],
-        "error": row["error"],
-    }
-    return in_utc(msgspec.convert(values, Alert))

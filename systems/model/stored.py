@@ -10,6 +10,7 @@ from base.decoding import Output
 from base.errors import NotFound, shown
 from base.postgres.database import Session
 from streams.topics import Selector, parse_topic
+from systems.model.credentials import Secrets, Security
 from systems.model.policy import Policy
 from systems.model.vault import Vault
 
@@ -46,22 +47,6 @@ class Failure(Output, kw_only=True):
     next_attempt_at: datetime | None
 
 
-class Secrets(Struct, kw_only=True, omit_defaults=True):
-    secret: str
-    previous: str | None = None
-    previous_until: float = 0
-    password: str | None = None
-    # Then the next URL brings its own, and these are not carried to another host.
-    credentials_from_url: bool = False
-    headers: dict[str, str] = msgspec.field(default_factory=dict)
-
-    def __repr__(self) -> str:
-        return "Secrets(…)"
-
-    def seal(self, vault: Vault, webhook_id: str) -> str:
-        return vault.seal(msgspec.json.encode(self), webhook_id)
-
-
 class Topic(Struct):
     after: int
     through: int
@@ -77,6 +62,7 @@ class StoredWebhook(Struct):
     username: str | None
     header_names: list[str]
     sealed: str
+    security: Security
     created_at: datetime
     topics: list[Topic]
     position: int

@@ -69,6 +69,7 @@ webhooks = Table(
     required("header_names", ARRAY(Text)),
     # The secrets, the password and the headers' values, encrypted together.
     required("sealed", Text),
+    required("security", JSONB, "{}"),
     now("created_at"),
     belongs_to("systems", "system_id"),
     Index("webhooks_system", "tenant", "system_id"),
@@ -173,20 +174,4 @@ history = Table(
     required("detail", JSONB),
     now("at"),
     belongs_to("systems", "system_id"),
-)
-
-alerts = Table(
-    "alerts",
-    metadata,
-    key("tenant"),
-    key("system_id"),
-    key("id", BigInteger, Identity()),
-    required("facts", JSONB),
-    required("attempts", Integer, "0"),
-    Column("error", Text),
-    now("created_at"),
-    now("due_at"),
-    Column("sent_at", Time),
-    belongs_to("systems", "system_id"),
-    Index("alerts_unsent", "due_at", postgresql_where=text("sent_at IS NULL")),
 )

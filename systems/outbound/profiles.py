@@ -14,8 +14,8 @@ import msgspec
 
 from base.errors import invalid
 from streams.events import Event
+from systems.model.credentials import Secrets
 from systems.model.policy import Batch
-from systems.model.stored import Secrets
 
 ProfileName = Literal[
     "standard", "authway", "identsphere", "cerberus", "aidenid", "signward", "cloudevents"

@@ -39,6 +39,8 @@ class Response(Struct, gc=False):
     retry_after: str | None = None
     # The guard refused the address: trying again would change nothing.
     refused: bool = False
+    # Of a failure only, bounded and without secrets.
+    headers: dict[str, str] | None = None
 
     @property
     def accepted(self) -> bool:

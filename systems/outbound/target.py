@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import time
+from collections.abc import Hashable
 from importlib.metadata import version
 
 import msgspec
@@ -25,13 +26,23 @@ _json = msgspec.json.Encoder().encode
 _SHORTEST_HIDDEN = 4
 
 
+class Request(Struct, gc=False):
+    """What is to be sent. The caller makes the body, so that webhooks can share one."""
+
+    events: list[Event]
+    body: bytes
+    kind: Kind
+    attempt: int = 1
+    # None in a system with one lane.
+    lane: int | None = None
+    previous_position: int = 0
+
+
 class Sent(Struct):
-    """One request and its answer."""
+    """One request and its response."""
 
     target: "Target"
-    events: list[Event]
-    kind: Kind
-    attempt: int
+    request: Request
     began_us: int
     duration_ms: float
     response: Response
@@ -58,40 +69,65 @@ class Target:
         self._endpoint = Endpoint(wire_url(webhook.url), headers)
         self._hidden = _spellings(hidden)
 
-    async def send(self, sender: Sender, events: list[Event], kind: Kind) -> Sent:
-        began_us, began = time.time_ns() // 1000, time.monotonic()
-        failure = self.webhook.failure if kind == "delivery" else None
-        attempt = failure.attempts + 1 if failure and self.webhook.blocked else 1
-        message = self._message(events, began_us / 1e6)
-        headers = self._profile.headers(message)
-        headers["inorder-attempt"] = str(attempt)
-        headers["inorder-position"] = str(events[-1].position)
-        if kind == "delivery":
-            headers["inorder-previous-position"] = str(self.webhook.accepted)
-        else:
-            headers[f"inorder-{kind}"] = "true"
-        seconds = self.system.policy.timeout_seconds
-        answer = await sender.post(self._endpoint, headers, message.body, seconds)
-        duration = time.monotonic() - began
-        if answer.excerpt:
-            answer.excerpt = self._without_secrets(answer.excerpt)
-        (metrics.accepted if answer.accepted else metrics.failed).inc()
-        metrics.request_seconds.observe(duration)
-        return Sent(self, events, kind, attempt, began_us, int(duration * 1e6) / 1000, answer)
+    @property
+    def body_form(self) -> Hashable:
+        """Equal for two webhooks of a system if the same events give them the same body."""
+        return self.webhook.profile
 
-    def _message(self, events: list[Event], now: float) -> Message:
-        keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
-        first = events[0]
+    def body(self, events: list[Event]) -> bytes:
         if self.system.policy.batch is None:
-            return Message(first.id, first.type, int(now), self._profile.body(first), keys)
-        digest = hashlib.sha256(" ".join([event.id for event in events]).encode()).hexdigest()
-        return Message(f"batch_{digest[:32]}", "", int(now), _json({"events": events}), keys)
+            return self._profile.body(events[0])
+        return _json({"events": events})
+
+    async def send(self, sender: Sender, request: Request) -> Sent:
+        began_us, began = time.time_ns() // 1000, time.monotonic()
+        headers = self._profile.headers(self._message(request, began_us / 1e6))
+        headers |= order_headers(
+            request.kind,
+            request.attempt,
+            request.events[-1].position,
+            request.lane,
+            request.previous_position,
+        )
+        seconds = self.system.policy.timeout_seconds
+        response = await sender.post(self._endpoint, headers, request.body, seconds)
+        duration = time.monotonic() - began
+        if response.excerpt:
+            response.excerpt = self._without_secrets(response.excerpt)
+        (metrics.accepted if response.accepted else metrics.failed).inc()
+        metrics.request_seconds.observe(duration)
+        return Sent(self, request, began_us, int(duration * 1e6) / 1000, response)
+
+    def _message(self, request: Request, now: float) -> Message:
+        keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
+        first = request.events[0]
+        if self.system.policy.batch is None:
+            return Message(first.id, first.type, int(now), request.body, keys)
+        ids = " ".join([event.id for event in request.events])
+        digest = hashlib.sha256(ids.encode()).hexdigest()
+        return Message(f"batch_{digest[:32]}", "", int(now), request.body, keys)
 
     def _without_secrets(self, excerpt: str) -> str:
         """A receiver may echo our headers, and its answer is shown to people."""
         for secret in self._hidden:
             excerpt = excerpt.replace(secret, "[hidden]")
         return excerpt[:EXCERPT_BYTES]
+
+
+def order_headers(
+    kind: Kind, attempt: int, position: int, lane: int | None, previous_position: int
+) -> dict[str, str]:
+    """The `inorder-*` headers, which every profile sends."""
+    headers = {"inorder-attempt": str(attempt), "inorder-position": str(position)}
+    if lane is not None:
+        headers["inorder-lane"] = str(lane)
+    if kind != "delivery":
+        headers[f"inorder-{kind}"] = "true"
+    elif lane is None:
+        headers["inorder-previous-position"] = str(previous_position)
+    else:
+        headers["inorder-lane-previous-position"] = str(previous_position)
+    return headers
 
 
 def _spellings(secrets: list[str]) -> list[str]:

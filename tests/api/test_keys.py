@@ -1,37 +1,17 @@
 import asyncio
 import re
+import tomllib
+from pathlib import Path
 
 from api.app import create_app
 from tests.support.waiting import until
 
-# What each route needs, written out so that a new route fails here until someone has decided.
+# What each route needs, written out in `access/` so that a new route fails until it is decided.
 # `bound`: a key that is bound to the system may use it.
 NEEDS = {
-    "publish": ["POST /api/events", "POST /api/streams/{}/events"],
-    "read": ["GET /api/streams", "GET /api/rejected-events"],
-    "read bound": ["GET /api/events", "GET /api/events/{}", "GET /api/streams/{}/events"],
-    "read manage": ["GET /api/event-types"],
-    "read manage bound": [
-        "GET /api/systems",
-        *(f"GET /api/systems/{{}}{p}" for p in ("", "/attempts", "/history", "/parked")),
-        *("GET /api/systems/{}/webhooks", "GET /api/systems/{}/webhooks/{}"),
-    ],
-    "manage": [
-        *("POST /api/systems", "DELETE /api/systems/{}", "PUT /api/event-types/{}/{}"),
-        *("POST /api/systems/{}/webhooks", "DELETE /api/systems/{}/webhooks/{}"),
-        *("DELETE /api/rejected-events/{}", "POST /api/systems/{}/webhooks/{}/compare"),
-    ],
-    "manage bound": [
-        *(f"POST /api/systems/{{}}/{p}" for p in ("start", "stop", "skip", "seek", "replay")),
-        *("POST /api/systems/{}/parked/replay", "DELETE /api/systems/{}/parked/{}"),
-        *("PATCH /api/systems/{}", "PATCH /api/systems/{}/webhooks/{}"),
-        *(f"POST /api/systems/{{}}/webhooks/{{}}/{p}" for p in ("rotate-secret", "test")),
-    ],
-    "operator": [
-        *("POST /api/tenants", "GET /api/tenants", "GET /api/tenants/{}", "PATCH /api/tenants/{}"),
-        *("POST /api/keys", "GET /api/keys", "DELETE /api/keys/{}"),
-        *("POST /api/admin/restart-halted", "GET /metrics"),
-    ],
+    route: need.split()
+    for file in (Path(__file__).parent / "access").glob("*.toml")
+    for route, need in tomllib.loads(file.read_text()).items()
 }
 SCOPES = ("publish", "read", "manage")
 
@@ -64,13 +44,12 @@ async def test_every_route_refuses_the_wrong_keys(api, receiver):
         "seek": {"to": 0},
         "webhooks": {"url": receiver.url, "topic": "*"},
     }
-    needs = {route: need.split() for need, routes in NEEDS.items() for route in routes}
     routes = registered_routes(api)
-    assert {f"{method} {re.sub(r'{.*?}', '{}', path)}" for method, path in routes} == set(needs)
+    assert {f"{method} {re.sub(r'{.*?}', '{}', path)}" for method, path in routes} == set(NEEDS)
     before = await system.caught_up()
 
     for method, template in routes:
-        need, path = needs[f"{method} {re.sub(r'{.*?}', '{}', template)}"], template.format(**names)
+        need, path = NEEDS[f"{method} {re.sub(r'{.*?}', '{}', template)}"], template.format(**names)
         body = next((b for end, b in bodies.items() if template.endswith(end)), None)
         for key in (None, "not-a-key"):
             await api.using(key).refused(401, method, path, body)
@@ -94,11 +73,10 @@ async def test_every_route_refuses_the_wrong_keys(api, receiver):
 
 
 async def test_every_route_admits_the_right_key(api, receiver):
-    needs = {route: need.split() for need, routes in NEEDS.items() for route in routes}
     system = await api.system(receiver.url)
     keys = {(s, b): await api.new_key(s, systemId=b) for s in SCOPES for b in (None, system.id)}
     for method, template in sorted(registered_routes(api), key=lambda route: route[0] == "DELETE"):
-        need = needs[f"{method} {re.sub(r'{.*?}', '{}', template)}"]
+        need = NEEDS[f"{method} {re.sub(r'{.*?}', '{}', template)}"]
         path = re.sub(r"{.*?}", "x", template.replace("{system_id}", system.id))
         for (scope, bound), key in keys.items():
             if scope in need and not (method == "DELETE" and path == system.path):

@@ -19,7 +19,7 @@ from tests.support.commands import inorder
 from tests.support.nodes import node_in_process
 from tests.support.postgres import connect
 
-# Rows as each revision stored them, with the tests' secret key.
+# Rows as each release stored them, with the tests' secret key.
 SAMPLES = Path(__file__).parent / "stored"
 
 
@@ -76,8 +76,8 @@ async def test_an_ordinary_role_with_an_escaped_password_is_enough(databases, se
             await admin.execute(f"DROP OWNED BY {role} CASCADE; DROP ROLE {role}")
 
 
-@pytest.mark.parametrize("revision", known_revisions())
-async def test_rows_stored_by_each_revision_open_whole(databases, session, receiver, revision):
+@pytest.mark.parametrize("revision", sorted(file.stem for file in SAMPLES.iterdir()))
+async def test_rows_stored_by_each_release_open_whole(databases, session, receiver, revision):
     async with databases.fresh(migrated=False) as url:
         await upgrade(await reach(url, 10), revision)
         async with connect(url) as sql:

@@ -8,7 +8,7 @@ from api.calls import OPERATOR_ONLY
 from api.console.reads import halted_since
 from api.console.visit import Visit, page
 from api.console.wording import counted
-from api.operations import admin
+from api.operations import systems
 from base.decoding import convert
 from systems.control import Outage
 
@@ -23,7 +23,7 @@ async def restart_halted(visit: Visit) -> web.Response:
         with form.trying():
             outage = convert({"since": form["since"]}, Outage)
             if visit.posted:
-                started = (await admin.restart_halted(call, outage)).data
+                started = (await systems.restart_halted(call, outage)).data
                 return visit.done("/", f"{counted(len(started), 'system')} started.")
             halted = await halted_since(call, outage)
     return visit.show("confirm/restart_halted.html", halted=halted)

@@ -15,7 +15,8 @@ from base.decoding import convert, decode
 from base.errors import invalid
 from systems.manage.webhook_secrets import Rotation
 from systems.manage.webhooks import NewWebhook, WebhookChanges
-from systems.model.status import System, Webhook
+from systems.model.status import System
+from systems.model.webhook_status import Webhook
 from systems.outbound.profiles import PROFILES
 
 _ONE = "/systems/{system_id}/webhooks/{webhook_id}"

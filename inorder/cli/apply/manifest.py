@@ -18,7 +18,8 @@ from inorder.cli.shared.names import as_read
 from inorder.cli.shared.text import Source
 from inorder.cli.shared.times import Times
 from streams.topics import parse_topic
-from systems.manage.configure import Email, Name, email_address
+from systems.alerts.addresses import email_address
+from systems.manage.configure import Email, Name
 from systems.manage.webhooks import MAX_WEBHOOKS, Description, Match, TopicText, Types, Url
 from systems.model.policy import Policy
 from systems.outbound.destination import check_credentials, check_headers, check_url

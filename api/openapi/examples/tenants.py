@@ -1,0 +1,18 @@
+"""Tenants."""
+
+from typing import Any
+
+from api.openapi.examples.values import SYSTEM_ID, TIME
+
+EXAMPLES: dict[str, Any] = {
+    "NewTenant": {"id": "acme"},
+    "TenantChanges": {"retentionDays": 90},
+    "Tenant": {
+        "id": "acme",
+        "retentionDays": 90,
+        "head": 42,
+        "prunedThrough": 30,
+        "retentionHeldBy": {"systemId": SYSTEM_ID, "name": "crm", "position": 31},
+        "createdAt": TIME,
+    },
+}

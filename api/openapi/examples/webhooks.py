@@ -1,0 +1,31 @@
+"""Webhooks."""
+
+from typing import Any
+
+from api.openapi.examples.values import RESPONSE, TIME, WEBHOOK_ID
+
+_SECRET = "whsec_ZXhhbXBsZSBvbmx5LCBub3QgYSBzZWNyZXQh"
+WEBHOOK: dict[str, Any] = {
+    "id": WEBHOOK_ID,
+    "url": "https://crm.example.com/hooks",
+    "topic": "person, user/mfa.*",
+    "match": None,
+    "description": None,
+    "profile": "standard",
+    "basicAuth": None,
+    "headerNames": [],
+    "acceptedPosition": 30,
+    "createdAt": TIME,
+}
+
+EXAMPLES: dict[str, Any] = {
+    "NewWebhook": {"url": WEBHOOK["url"], "topic": WEBHOOK["topic"]},
+    "WebhookChanges": {"url": "https://crm.example.com/v2/hooks"},
+    "Webhook": WEBHOOK,
+    "CreatedWebhook": {**WEBHOOK, "secret": _SECRET},
+    "Rotation": {"overlapSeconds": 86400},
+    "RotatedSecret": {"secret": _SECRET, "overlapEndsAt": TIME},
+    "Comparison": {"secret": _SECRET},
+    "Differences": {"differs": ["secret"]},
+    "SampleResult": RESPONSE,
+}
