@@ -3,10 +3,11 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PINS := pyproject.toml constraints.txt
 
-.PHONY: run demo test lint chaos bench
+.PHONY: run demo test lint chaos citus bench
 
 run: .venv/installed
-	@exec $(BIN)/inorder serve --allow-network 127.0.0.0/8 --allow-network ::1/128 --show-key $(ARGS)
+	@INORDER_OWNER_SIGN_IN=$${INORDER_OWNER_SIGN_IN:-true} exec $(BIN)/inorder serve \
+		--allow-network 127.0.0.0/8 --allow-network ::1/128 --show-key $(ARGS)
 
 demo: .venv/installed
 	@exec $(BIN)/inorder demo $(ARGS)
@@ -22,6 +23,9 @@ lint: .venv/installed-dev
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+citus: .venv/installed-dev
+	$(BIN)/python -m tests.citus $(ARGS)
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
