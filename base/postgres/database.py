@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import asyncpg
 import msgspec
@@ -14,6 +14,7 @@ from sqlalchemy import ClauseElement
 from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
 from base.errors import Unavailable
+from base.postgres.slots import NO_TENANT, Slots
 
 Row: TypeAlias = asyncpg.Record
 Query: TypeAlias = str | ClauseElement
@@ -98,6 +99,10 @@ class Session(ABC):
     @abstractmethod
     def after_commit(self, callback: Callable[[], None]) -> None: ...
 
+    def of(self, tenant: str) -> Self:
+        """This session, with the connections that it takes counted against `tenant`."""
+        return self
+
     async def all(self, query: Query, *args: Any) -> list[Row]:
         rows: list[Row] = await self._call("fetch", *_compiled(query, args))
         return rows
@@ -128,8 +133,14 @@ class Database(Session):
 
     def __init__(self, address: Address, size: int = 10) -> None:
         self.address = address
-        self._slots = asyncio.Semaphore(size)
+        self._slots = Slots(size)
         self._idle: list[Connection] = []
+        self._tenant = NO_TENANT
+
+    def of(self, tenant: str) -> Self:
+        view = object.__new__(type(self))  # It shares the slots and the idle connections.
+        view.__dict__ = {**self.__dict__, "_tenant": tenant}
+        return view
 
     async def _call(self, method: str, *args: Any) -> Any:
         connection = await self._acquire()
@@ -160,7 +171,8 @@ class Database(Session):
         callback()
 
     async def close(self) -> None:
-        idle, self._idle = self._idle, []
+        idle = self._idle.copy()
+        self._idle.clear()
         await asyncio.gather(*(each.close(timeout=1) for each in idle), return_exceptions=True)
 
     async def _invoke(self, connection: Connection, method: str, args: Sequence[Any]) -> Any:
@@ -180,14 +192,12 @@ class Database(Session):
             raise _unavailable(error) from error
 
     async def _acquire(self) -> Connection:
-        if self._slots.locked():
+        if not self._slots.try_acquire(self._tenant):
             try:
                 async with asyncio.timeout(self.address.timeout):
-                    await self._slots.acquire()
+                    await self._slots.acquire(self._tenant)
             except TimeoutError as error:
                 raise _unavailable(error) from error
-        else:
-            await self._slots.acquire()
         while self._idle:
             connection = self._idle.pop()
             if not connection.is_closed():
@@ -195,7 +205,7 @@ class Database(Session):
         try:
             return await self.address.connect()
         except BaseException as error:
-            self._slots.release()
+            self._slots.release(self._tenant)
             if isinstance(error, Exception):
                 raise _unavailable(error) from error
             raise
@@ -205,7 +215,7 @@ class Database(Session):
             connection.terminate()
         else:
             self._idle.append(connection)
-        self._slots.release()
+        self._slots.release(self._tenant)
 
 
 class Transaction(Session):
