@@ -32,7 +32,9 @@ async def get_system(call: Call, system_id: str) -> System:
 @operation("PATCH /api/systems/{system_id}", MANAGE_OWN)
 async def change_system(call: Call, system_id: str, body: SystemChanges) -> System:
     """Change a system."""
-    return await configure.change_system(call.context, system_id, body)
+    return await configure.change_system(
+        call.context, system_id, body, by_owner=call.caller.system_id is not None
+    )
 
 
 @operation("DELETE /api/systems/{system_id}", MANAGE, status=204)

@@ -6,7 +6,7 @@ revision = "0004"
 down_revision = "0003"
 
 STATEMENTS = """
-SELECT
+ALTER TABLE inorder.systems ADD COLUMN scope JSONB
 """
 
 

@@ -4,28 +4,35 @@ from datetime import timedelta
 from functools import partial
 from typing import Annotated, Any
 
-from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec import UNSET, Meta, Struct, UnsetType, to_builtins
 from msgspec.structs import asdict, fields, replace
 from sqlalchemy import delete, insert
 
 from base.decoding import Input
-from base.errors import invalid
+from base.errors import Forbidden, invalid
 from base.ids import new_id
+from streams.topics import parse_topic
 from systems.alerts.addresses import email_address
 from systems.model.context import Context, Edit, editing
 from systems.model.policy import (
+    AlertEmails,
     AutoRestart,
     Batch,
     HaltAfter,
+    LaneCount,
+    LaneKey,
     OnFailure,
     Policy,
     Rate,
     RetryOn,
     Schedule,
     Timeout,
+    WarnAfter,
 )
+from systems.model.scope import Scope
 from systems.model.status import System, get_system
 from systems.model.stored import StoredWebhook
+from systems.model.subscriptions import apply_scope
 from systems.model.tables import systems
 from systems.outbound.profiles import check_batching
 
@@ -38,6 +45,7 @@ class NewSystem(Policy, kw_only=True):
 
     name: Name
     owner_email: Email
+    scope: Scope | None = None
 
 
 class RetryChanges(Input, kw_only=True):
@@ -59,12 +67,22 @@ class SystemChanges(Input, kw_only=True):
     auto_restart_seconds: AutoRestart | UnsetType | None = UNSET
     batch: Batch | UnsetType | None = UNSET
     max_requests_per_second: Rate | UnsetType | None = UNSET
+    lanes: LaneCount | UnsetType = UNSET
+    lane_by: LaneKey | UnsetType = UNSET
+    alert_emails: AlertEmails | UnsetType = UNSET
+    warn_after_seconds: WarnAfter | UnsetType | None = UNSET
+    scope: Scope | UnsetType | None = UNSET
 
 
 async def create_system(context: Context, new: NewSystem) -> System:
     id = new_id("sys")
     policy = Policy(**{name: getattr(new, name) for name in Policy.__struct_fields__})
-    values = {"name": _name(new.name), "owner_email": email_address(new.owner_email)}
+    policy.alert_emails = _addresses(policy.alert_emails)
+    values = {
+        "name": _name(new.name),
+        "owner_email": email_address(new.owner_email),
+        "scope": _scope(new.scope),
+    }
     async with context.db.transaction() as tx:
         await tx.run(insert(systems).values(tenant=context.tenant, id=id, policy=policy, **values))
         async with editing(context.within(tx), id) as edit:
@@ -73,11 +91,22 @@ async def create_system(context: Context, new: NewSystem) -> System:
         return await get_system(context.within(tx), id)
 
 
-async def change_system(context: Context, id: str, changes: SystemChanges) -> System:
+async def change_system(
+    context: Context, id: str, changes: SystemChanges, *, by_owner: bool
+) -> System:
     async with editing(context, id) as edit:
         system, given = edit.system, given_fields(changes)
         name = _name(given.pop("name", system.name))
         owner_email = email_address(given.pop("owner_email", system.owner_email))
+        scope = _scope(given.pop("scope", system.scope))
+        if scope != system.scope:
+            if by_owner:
+                raise Forbidden(
+                    "A system's owner cannot change its `scope`. Ask an operator.", field="scope"
+                )
+            await apply_scope(edit, scope)
+        if changes.alert_emails is not UNSET:
+            given["alert_emails"] = _addresses(changes.alert_emails)
         if changes.retry is not UNSET:
             given["retry"] = replace(system.policy.retry, **given_fields(changes.retry))
         policy = replace(system.policy, **given)
@@ -92,8 +121,15 @@ async def change_system(context: Context, id: str, changes: SystemChanges) -> Sy
             system.policy.timeout_seconds,
         ):
             await end_back_off(edit, system.webhooks)
-        await edit.save(name=name, owner_email=owner_email, policy=policy, restart_at=restart_at)
-        await edit.record("edited", fields=given_names(changes))
+        await edit.save(
+            name=name, owner_email=owner_email, policy=policy, scope=scope, restart_at=restart_at
+        )
+        before = _settings(system.name, system.owner_email, system.scope, system.policy)
+        after = _settings(name, owner_email, scope, policy)
+        changed = {
+            n: {"from": before[n], "to": new} for n, new in after.items() if new != before[n]
+        }
+        await edit.record("edited", fields=given_names(changes), changes=changed)
         return await get_system(edit.context, id)
 
 
@@ -104,7 +140,7 @@ async def delete_system(context: Context, id: str) -> None:
 
 
 async def end_back_off(edit: Edit, chosen: list[StoredWebhook]) -> None:
-    """A mend is tried at once, not when the old wait runs out."""
+    """A fix is tried at once, not when the old wait runs out."""
     for webhook in chosen:
         if webhook.failure and webhook.failure.next_attempt_at:
             failure = replace(webhook.failure, next_attempt_at=edit.system.now)
@@ -124,3 +160,25 @@ def _name(text: str) -> str:
     if not text.strip():
         raise invalid("name", "is blank. Give the system a name.")
     return text
+
+
+def _addresses(given: list[str]) -> list[str]:
+    checked = (email_address(each, f"alertEmails[{n}]") for n, each in enumerate(given))
+    return list(dict.fromkeys(checked))
+
+
+def _scope(scope: Scope | None) -> Scope | None:
+    if scope is None:
+        return None
+    parse_topic(scope.topic, "scope.topic")
+    return replace(scope, match=scope.match or None)
+
+
+def _settings(name: str, owner_email: str, scope: Scope | None, policy: Policy) -> dict[str, Any]:
+    """As the API names them."""
+    return {
+        "name": name,
+        "ownerEmail": owner_email,
+        "scope": to_builtins(scope),
+        **to_builtins(policy),
+    }

@@ -1,4 +1,4 @@
-"""How a system retries, batches and gives up."""
+"""How a system retries, batches, divides into lanes and gives up."""
 
 from typing import Annotated, Literal
 
@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from base.decoding import Input
+from streams.lanes import MAX_LANES, LaneBy
 
 _MONTH = 30 * 86400
 
@@ -20,7 +21,7 @@ RetryOn = Annotated[
 Timeout = Annotated[float, Meta(gt=0, le=300, description="One deadline for a whole request.")]
 OnFailure = Annotated[
     Literal["halt", "park"],
-    Meta(description="`park` puts a finally failed event on a dead-letter list and goes on."),
+    Meta(description="`park` puts a finally failed event on the parked list and goes on."),
 ]
 HaltAfter = Annotated[
     int, Meta(ge=1, le=1_000_000, description="Halt after this many events parked in a row.")
@@ -29,6 +30,19 @@ AutoRestart = Annotated[
     float, Meta(ge=0.05, le=_MONTH, description="How often a halted system tries again.")
 ]
 Rate = Annotated[float, Meta(ge=0.001, le=1_000_000, description="Paces the system's requests.")]
+LaneCount = Annotated[
+    int, Meta(ge=1, le=MAX_LANES, description="Lanes are delivered in parallel, each in order.")
+]
+LaneKey = Annotated[
+    LaneBy, Meta(description="`key` hashes an event's key, or its stream if it has none.")
+]
+AlertEmails = Annotated[
+    list[Annotated[str, Meta(max_length=254)]],
+    Meta(max_length=10, description="More recipients of the system's alerts."),
+]
+WarnAfter = Annotated[
+    float, Meta(gt=0, le=_MONTH, description="Sends an alert once a delivery has failed this long.")
+]
 
 
 class Retry(Input, kw_only=True):
@@ -54,3 +68,7 @@ class Policy(Input, kw_only=True):
     auto_restart_seconds: AutoRestart | None = None
     batch: Batch | None = None
     max_requests_per_second: Rate | None = None
+    lanes: LaneCount = 1
+    lane_by: LaneKey = "key"
+    alert_emails: AlertEmails = msgspec.field(default_factory=list)
+    warn_after_seconds: WarnAfter | None = None

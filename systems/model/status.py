@@ -13,6 +13,7 @@ from systems.model.alert_queue import LATEST_ALERT, Alert, alert_status
 from systems.model.context import Context
 from systems.model.pending import FIRST_PENDING
 from systems.model.policy import Policy
+from systems.model.scope import Scope
 from systems.model.stored import (
     STORED,
     Failure,
@@ -53,6 +54,7 @@ class System(Policy, kw_only=True, forbid_unknown_fields=False):
     id: str
     name: str
     owner_email: str
+    scope: Scope | None
     state: State
     cursor: Annotated[int, Meta(description="Up to this position nothing is left to send.")]
     lag: Annotated[int, Meta(description="The log's head less the cursor.")]
@@ -92,6 +94,7 @@ def _system(row: Row) -> System:
         id=system.id,
         name=system.name,
         owner_email=system.owner_email,
+        scope=system.scope,
         state=system.state,
         cursor=cursor,
         lag=row["head"] - cursor,

@@ -1,10 +1,10 @@
 """A system with its webhooks, topics and progress, as one consistent read of the database."""
 
 from datetime import UTC, datetime
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from base.decoding import Output
 from base.errors import NotFound, shown
@@ -12,6 +12,7 @@ from base.postgres.database import Session
 from streams.topics import Selector, parse_topic
 from systems.model.credentials import Secrets, Security
 from systems.model.policy import Policy
+from systems.model.scope import Scope, within
 from systems.model.vault import Vault
 
 State = Literal["running", "stopped", "halted"]
@@ -45,6 +46,10 @@ class Failure(Output, kw_only=True):
     error: str
     since: datetime
     next_attempt_at: datetime | None
+    lane: Annotated[int | None, Meta(description="Null in a system with one lane.")] = None
+    pauses_all_lanes: Annotated[
+        bool, Meta(description="The response was a 429 or had `Retry-After`.")
+    ] = False
 
 
 class Topic(Struct):
@@ -74,13 +79,17 @@ class StoredWebhook(Struct):
     failed_through: int
     skipped: list[int]
     parked_in_a_row: int
+    # The system's.
+    scope: Scope | None = None
 
     def secrets(self, vault: Vault) -> Secrets:
         return msgspec.json.decode(vault.open(self.sealed, self.id), type=Secrets)
 
     def selectors(self, above: int = 0) -> list[Selector]:
         return [
-            Selector(parse_topic(each.topic), each.match, each.after, each.through)
+            within(
+                self.scope, Selector(parse_topic(each.topic), each.match, each.after, each.through)
+            )
             for each in self.topics
             if each.through > above
         ]
@@ -98,6 +107,7 @@ class StoredSystem(Struct):
     owner_email: str
     state: State
     policy: Policy
+    scope: Scope | None
     halted_at: datetime | None
     restart_at: datetime | None
     created_at: datetime
@@ -130,7 +140,7 @@ class StoredSystem(Struct):
 def stored_system(document: Any) -> StoredSystem:
     system = in_utc(msgspec.convert(document, StoredSystem))
     for webhook in system.webhooks:
-        in_utc(webhook)
+        in_utc(webhook).scope = system.scope
     return system
 
 

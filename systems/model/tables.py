@@ -44,6 +44,7 @@ systems = Table(
     required("owner_email", Text),
     required("state", Text, "stopped"),
     required("policy", JSONB),
+    Column("scope", JSONB),
     Column("halted_at", Time),
     Column("restart_at", Time),
     now("created_at"),
@@ -85,7 +86,7 @@ topics = Table(
     required("through", BigInteger),
     required("topic", Text),
     Column("match", JSONB),
-    # The two above, as SQL tests them.
+    # The two above, narrowed by the system's scope, as SQL tests them.
     required("patterns", ARRAY(Text)),
     Column("condition", Text),
     belongs_to("webhooks", "webhook_id"),

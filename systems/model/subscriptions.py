@@ -1,0 +1,49 @@
+"""Writes what a webhook follows: its cursors, and its topics as the system's scope narrows them."""
+
+from typing import Any
+
+from sqlalchemy import insert, update
+
+from base.postgres.database import MAX_BIGINT
+from streams.topics import Match, Selector, condition, parse_topic
+from systems.model.context import Edit
+from systems.model.scope import Scope, within
+from systems.model.tables import cursors, topics
+
+
+async def add_cursors(edit: Edit, webhook_id: str, position: int) -> None:
+    """Sending to a new webhook begins after `position`."""
+    row = {"tenant": edit.system.tenant, "webhook_id": webhook_id, "position": position}
+    await edit.tx.run(insert(cursors).values(row))
+
+
+async def add_topic(
+    edit: Edit, webhook_id: str, after: int, topic: str, match: Match | None
+) -> None:
+    await edit.tx.run(
+        insert(topics).values(
+            tenant=edit.system.tenant,
+            webhook_id=webhook_id,
+            after=after,
+            through=MAX_BIGINT,
+            topic=topic,
+            match=match,
+            **_for_sql(edit.system.scope, topic, match),
+        )
+    )
+
+
+async def apply_scope(edit: Edit, scope: Scope | None) -> None:
+    for webhook in edit.system.webhooks:
+        for each in webhook.topics:
+            await edit.tx.run(
+                update(topics)
+                .filter_by(tenant=edit.system.tenant, webhook_id=webhook.id, after=each.after)
+                .values(_for_sql(scope, each.topic, each.match))
+            )
+
+
+def _for_sql(scope: Scope | None, topic: str, match: Match | None) -> dict[str, Any]:
+    selector = within(scope, Selector(parse_topic(topic), match))
+    patterns = [part.pattern for part in selector.parts]
+    return {"patterns": patterns, "condition": condition(selector.match)}
