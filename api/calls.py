@@ -96,6 +96,7 @@ READ = Access(("read",))
 READ_OWN = Access(("read",), bound=True)
 MANAGE = Access(("manage",))
 MANAGE_OWN = Access(("manage",), bound=True)
+ERASE = Access(("erase",))
 INSPECT = Access(("read", "manage"))
 INSPECT_OWN = Access(("read", "manage"), bound=True)
 

@@ -6,7 +6,7 @@ import secrets
 import time
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta
 from sqlalchemy import delete, insert, select
@@ -20,7 +20,7 @@ from base.postgres.database import Database, Row, Session
 from streams.tenants import DEFAULT, get_tenant, no_tenant
 from systems.model.stored import load_system
 
-Scope = Literal["publish", "read", "manage"]
+Scope = Literal["publish", "read", "manage", "erase"]
 
 # So a revoked key stops working on every node within this time.
 _CACHE_SECONDS = 2
@@ -48,7 +48,7 @@ class Key(Output, kw_only=True):
 
 
 class CreatedKey(Key, kw_only=True):
-    """The only answer that holds the key."""
+    """The only response that contains the key."""
 
     key: str
 
@@ -73,7 +73,7 @@ class Caller:
         return self.name if self.operator else f"{self.name} ({self.id})"
 
 
-OPERATOR = Caller("operator", "operator", None, frozenset({"publish", "read", "manage"}))
+OPERATOR = Caller("operator", "operator", None, frozenset(get_args(Scope)))
 
 
 def new_key() -> str:

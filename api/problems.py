@@ -1,6 +1,7 @@
 """The one place where errors become HTTP: RFC 9457 problems."""
 
 import logging
+import math
 from http import HTTPStatus
 from typing import Annotated
 
@@ -25,6 +26,7 @@ _STATUSES: dict[type[InorderError], int] = {
     errors.TooLarge: 413,
     errors.UnsupportedEncoding: 415,
     errors.Invalid: 422,
+    errors.RateLimited: 429,
 }
 
 
@@ -35,23 +37,23 @@ class Problem(Output, kw_only=True, omit_defaults=True):
     title: str
     status: int
     code: Annotated[str, Meta(description="Stable, for programs.")]
-    detail: Annotated[str, Meta(description="The cause and the mend, for people.")]
-    field: Annotated[str | None, Meta(description="The path of the field at fault.")] = None
+    detail: Annotated[str, Meta(description="The cause and how to fix it, for people.")]
+    field: Annotated[str | None, Meta(description="The path of the invalid field.")] = None
 
 
 def problem_of(error: Exception, request: web.BaseRequest) -> Problem:
     if isinstance(error, InorderError):
-        # What is left is ours and passes: an overload, an outage.
+        # Any other kind is a temporary failure of Inorder's own: an overload or an outage.
         return _problem(_STATUSES.get(type(error), 503), error.code, error.detail, error.field)
     if isinstance(error, web.HTTPMethodNotAllowed):
         allowed = ", ".join(sorted(error.allowed_methods))
-        return _problem(405, "method_not_allowed", f"This route takes {allowed}.")
+        return _problem(405, "method_not_allowed", f"This route accepts only {allowed}.")
     if isinstance(error, web.HTTPNotFound):
         return _problem(404, "not_found", "There is no such route. /docs lists them.")
     if isinstance(error, web.HTTPException):
         return _problem(error.status, HTTPStatus(error.status).name.lower(), error.reason)
     log.error("%s %s failed", request.method, request.rel_url.raw_path, exc_info=error)
-    return _problem(500, "internal", "This is a fault in Inorder. The server's log has the cause.")
+    return _problem(500, "internal", "This is a bug in Inorder. The server's log has the cause.")
 
 
 def problem_response(error: Exception, request: web.BaseRequest) -> web.Response:
@@ -63,6 +65,8 @@ def problem_response(error: Exception, request: web.BaseRequest) -> web.Response
         response.headers["WWW-Authenticate"] = "Bearer"
     elif problem.status == 503:
         response.headers["Retry-After"] = "1"
+    elif isinstance(error, errors.RateLimited):
+        response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
     elif isinstance(error, web.HTTPMethodNotAllowed):
         response.headers["Allow"] = error.headers["Allow"]
     if not request.content.is_eof():

@@ -2,7 +2,7 @@
 
 
 class InorderError(Exception):
-    """`detail` names the cause and the mend; `code` is stable, for programs."""
+    """`detail` gives the cause and how to fix it. `code` is stable, for programs."""
 
     code = "error"
 
@@ -50,6 +50,16 @@ class Pruned(InorderError):
     code = "pruned"
 
 
+class RateLimited(InorderError):
+    """Refused because of the caller's own rate. It may try again in `retry_after` seconds."""
+
+    code = "rate_limited"
+
+    def __init__(self, detail: str, *, retry_after: float, code: str | None = None) -> None:
+        super().__init__(detail, code=code)
+        self.retry_after = retry_after
+
+
 class Overloaded(InorderError):
     """Refused before anything was written."""
 
@@ -57,7 +67,7 @@ class Overloaded(InorderError):
 
 
 class Unavailable(InorderError):
-    """The database gave no answer, so a write may or may not have been committed."""
+    """The database did not respond, so a write may or may not have been committed."""
 
     code = "database_unavailable"
 
