@@ -1,9 +1,19 @@
-"""The tables of API keys and stored answers."""
+"""The tables of API keys, stored responses, sign-in links and ended sessions."""
 
-from sqlalchemy import Column, Index, Integer, LargeBinary, Table, Text, UniqueConstraint
+from sqlalchemy import (
+    Boolean,
+    Column,
+    Index,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
 from sqlalchemy.dialects.postgresql import ARRAY
 
-from streams.tables import Name, key, metadata, now, required, tenant_key
+from streams.tables import Name, Time, key, metadata, now, required, tenant_key
 from systems.model.tables import belongs_to
 
 keys = Table(
@@ -32,4 +42,33 @@ idempotency = Table(
     required("sealed", Text),
     now("created_at"),
     Index("idempotency_age", "created_at"),
+)
+
+# No foreign key: deleting a system and creating it again must not reset the limit on emails.
+links = Table(
+    "links",
+    metadata,
+    key("tenant"),
+    key("hash", LargeBinary),
+    required("id", Name),
+    required("system_id", Name),
+    # The system's owner when the link was made.
+    required("owner_email", Text),
+    required("emailed", Boolean),
+    required("used", Boolean, "false"),
+    now("created_at"),
+    # Once the link is used, this is when its session ends.
+    required("expires_at", Time),
+    Index("links_system", "tenant", "system_id"),
+    Index("links_emailed", "tenant", "created_at", postgresql_where=text("emailed")),
+    Index("links_expiry", "expires_at"),
+)
+
+ended_sessions = Table(
+    "ended_sessions",
+    metadata,
+    key("tenant"),
+    key("hash", LargeBinary),
+    required("expires_at", Time),
+    Index("ended_sessions_expiry", "expires_at"),
 )
