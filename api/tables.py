@@ -8,7 +8,6 @@ from sqlalchemy import (
     LargeBinary,
     Table,
     Text,
-    UniqueConstraint,
     text,
 )
 from sqlalchemy.dialects.postgresql import ARRAY
@@ -28,7 +27,7 @@ keys = Table(
     now("created_at"),
     belongs_to("systems", "system_id"),
     # The one look-up that comes before the tenant is known.
-    UniqueConstraint("hash", name="keys_hash"),
+    Index("keys_by_hash", "hash"),
 )
 
 idempotency = Table(

@@ -6,6 +6,10 @@ revision = "0005"
 down_revision = "0004"
 
 STATEMENTS = """
+CREATE INDEX keys_by_hash ON inorder.keys (hash);
+
+ALTER TABLE inorder.keys DROP CONSTRAINT keys_hash;
+
 CREATE TABLE inorder.links (
     tenant TEXT COLLATE "C" NOT NULL,
     hash BYTEA NOT NULL,
