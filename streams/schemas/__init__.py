@@ -1,0 +1,1 @@
+"""Checks events against JSON Schemas, in child processes with limited time and memory."""
