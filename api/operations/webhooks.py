@@ -1,23 +1,26 @@
 """Webhooks."""
 
-from msgspec import UNSET
-
 from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
 from base.paging import Page, Paging
 from systems.manage import webhook_secrets, webhooks
-from systems.manage.sample import SampleResult, send_sample
+from systems.manage.sample import Sample, SampleResult, send_sample
+from systems.manage.webhook_fields import NewWebhook, WebhookChanges
 from systems.manage.webhook_secrets import Comparison, Differences, RotatedSecret, Rotation
-from systems.manage.webhooks import CreatedWebhook, NewWebhook, WebhookChanges
+from systems.manage.webhooks import ChangedWebhook, CreatedWebhook
 from systems.model.webhook_status import Webhook
 
 _ALL = "/api/systems/{system_id}/webhooks"
 _ONE = _ALL + "/{webhook_id}"
+_PLAIN = Sample()
 
 
-@operation(f"POST {_ALL}", MANAGE, status=201, reaches_back=True)
+@operation(f"POST {_ALL}", MANAGE_OWN, status=201, reaches_back=True)
 async def add_webhook(call: Call, system_id: str, body: NewWebhook) -> CreatedWebhook:
-    """Add a webhook."""
-    return await webhooks.add_webhook(call.context, system_id, body)
+    """Add a webhook.
+
+    An owner can do this only if the system has a `scope`.
+    """
+    return await webhooks.add_webhook(call.context, system_id, body, by_owner=_by_owner(call))
 
 
 @operation(f"GET {_ALL}", INSPECT_OWN)
@@ -35,21 +38,25 @@ async def get_webhook(call: Call, system_id: str, webhook_id: str) -> Webhook:
 @operation(f"PATCH {_ONE}", MANAGE_OWN)
 async def change_webhook(
     call: Call, system_id: str, webhook_id: str, body: WebhookChanges
-) -> Webhook:
+) -> ChangedWebhook:
     """Change a webhook.
 
-    A new URL, secret or header applies from the next attempt. `topic`, `events` and `match`
-    decide what can be read, so a key that is bound to the system cannot give them.
+    A new URL, secret or header applies from the next attempt. An owner can give `topic`,
+    `events` and `match` only if the system has a `scope`. An owner who changes the URL's origin
+    must give the stored credentials again, or clear them.
     """
-    if any(each is not UNSET for each in (body.topic, body.events, body.match)):
-        MANAGE.check(call.caller)
-    return await webhooks.change_webhook(call.context, system_id, webhook_id, body)
+    return await webhooks.change_webhook(
+        call.context, system_id, webhook_id, body, by_owner=_by_owner(call)
+    )
 
 
-@operation(f"DELETE {_ONE}", MANAGE, status=204)
+@operation(f"DELETE {_ONE}", MANAGE_OWN, status=204)
 async def remove_webhook(call: Call, system_id: str, webhook_id: str) -> None:
-    """Remove a webhook."""
-    await webhooks.remove_webhook(call.context, system_id, webhook_id)
+    """Remove a webhook.
+
+    An owner can do this only if the system has a `scope`.
+    """
+    await webhooks.remove_webhook(call.context, system_id, webhook_id, by_owner=_by_owner(call))
 
 
 @operation(f"POST {_ONE}/rotate-secret", MANAGE_OWN)
@@ -69,6 +76,14 @@ async def compare_secrets(
 
 
 @operation(f"POST {_ONE}/test", MANAGE_OWN, atomic=False)
-async def test_webhook(call: Call, system_id: str, webhook_id: str) -> SampleResult:
-    """Send a signed sample now, in any state, and answer what the receiver said."""
-    return await send_sample(call.context, call.services.sender, system_id, webhook_id)
+async def test_webhook(
+    call: Call, system_id: str, webhook_id: str, body: Sample = _PLAIN
+) -> SampleResult:
+    """Send a signed sample now, in any state, and return how the receiver responded."""
+    return await send_sample(
+        call.context, call.services.sender, system_id, webhook_id, body, by_owner=_by_owner(call)
+    )
+
+
+def _by_owner(call: Call) -> bool:
+    return call.caller.system_id is not None

@@ -2,104 +2,82 @@
 
 from typing import Annotated, Any
 
-from msgspec import UNSET, Meta, UnsetType
+from msgspec import UNSET, Meta, to_builtins
 from msgspec.structs import asdict
 from sqlalchemy import delete, insert, update
 
-from base.decoding import Input
-from base.errors import Invalid, invalid, shown
+from base.errors import Forbidden, Invalid, invalid, shown
 from base.ids import new_id
-from base.paging import Page, Paging, Position
-from base.postgres.database import MAX_BIGINT
+from base.paging import Page, Paging
 from streams.events import TYPE
 from streams.reading.lookups import head_of, resolve_point
-from streams.topics import MAX_TOPIC_LENGTH, condition, parse_topic
-from systems.manage.configure import end_back_off, given_fields, given_names
+from streams.topics import parse_topic
+from systems.manage.configure import end_back_off, given_names
+from systems.manage.webhook_fields import Description as Description
+from systems.manage.webhook_fields import NewWebhook as NewWebhook
+from systems.manage.webhook_fields import OAuth as OAuth
+from systems.manage.webhook_fields import Tls as Tls
+from systems.manage.webhook_fields import TopicText as TopicText
+from systems.manage.webhook_fields import Types as Types
+from systems.manage.webhook_fields import Url as Url
+from systems.manage.webhook_fields import WebhookChanges as WebhookChanges
+from systems.manage.webhook_settings import WebhookSettings, refuse_carried_credentials
 from systems.model.context import Context, Edit, editing
-from systems.model.credentials import Secrets
+from systems.model.scope import MatchField
 from systems.model.stored import StoredWebhook, load_system
-from systems.model.tables import cursors, topics, webhooks
+from systems.model.subscriptions import add_cursors, add_topic
+from systems.model.tables import topics, webhooks
 from systems.model.webhook_status import Webhook, webhook_status
-from systems.outbound.destination import check_credentials, check_headers, check_url
-from systems.outbound.profiles import PROFILES, ProfileName, check_batching, new_secret
+from systems.outbound.profiles import check_batching
+from systems.outbound.tls import describe_certificates
 
 MAX_WEBHOOKS = 50
 
-Url = Annotated[str, Meta(max_length=4096, description="http or https.")]
-TopicText = Annotated[str, Meta(max_length=MAX_TOPIC_LENGTH, description="Picks the events.")]
-Types = Annotated[
-    list[str], Meta(min_length=1, max_length=500, description="Types in any stream, for `topic`.")
-]
-Description = Annotated[str, Meta(max_length=2000)]
-Secret = Annotated[str, Meta(max_length=1024, description="Signs requests.")]
-_Value = Annotated[str, Meta(max_length=1024)]
-Match = Annotated[
-    dict[_Value, Annotated[list[_Value], Meta(min_length=1, max_length=100)]],
-    Meta(max_length=20, description="For each attribute, the values that pass."),
-]
+Match = MatchField
 
 
-class BasicAuth(Input, kw_only=True):
-    """Sent in UTF-8."""
+class ChangedWebhook(Webhook, kw_only=True):
+    """A webhook, and what may be wrong with its topic."""
 
-    username: _Value
-    password: _Value
-
-
-class WebhookChanges(Input, kw_only=True):
-    """A field that is left out stays as it is. A new topic applies to later events only."""
-
-    url: Url | UnsetType = UNSET
-    topic: TopicText | UnsetType = UNSET
-    events: Types | UnsetType = UNSET
-    match: Match | UnsetType | None = UNSET
-    description: Description | UnsetType | None = UNSET
-    secret: Secret | UnsetType = UNSET
-    profile: ProfileName | UnsetType = UNSET
-    basic_auth: BasicAuth | UnsetType | None = UNSET
-    headers: dict[str, str] | UnsetType | None = UNSET
+    warnings: Annotated[
+        list[str], Meta(description="One for each part of the topic that matches nothing so far.")
+    ]
 
 
-class NewWebhook(WebhookChanges, kw_only=True):
-    """A webhook to add. It needs `topic` or `events`; a secret is generated unless given."""
+class CreatedWebhook(ChangedWebhook, kw_only=True):
+    """The only response that holds the webhook's secret."""
 
-    url: Url
-    start_from: Annotated[
-        Position | str, Meta(description="`now`, `beginning`, a position or a time.")
-    ] = "now"
+    secret: Annotated[str, Meta(description="Signs requests while `signing` is `hmac`.")]
 
 
-class CreatedWebhook(Webhook, kw_only=True):
-    """The only answer that holds the webhook's secret."""
-
-    secret: str
-
-
-async def add_webhook(context: Context, system_id: str, new: NewWebhook) -> CreatedWebhook:
-    topic = _topic(new)
-    if topic is None:
-        raise Invalid(
-            "`topic` is required. Use `*` for every event.", code="missing_field", field="topic"
-        )
+async def add_webhook(
+    context: Context, system_id: str, new: NewWebhook, *, by_owner: bool
+) -> CreatedWebhook:
     async with editing(context, system_id) as edit:
+        _need_scope(edit, by_owner, "add a webhook")
+        topic = _topic(new)
+        if topic is None:
+            raise Invalid(
+                "`topic` is required. Use `*` for every event.", code="missing_field", field="topic"
+            )
         if len(edit.system.webhooks) >= MAX_WEBHOOKS:
             raise Invalid(
                 f"A system has at most {MAX_WEBHOOKS} webhooks. Remove one, or add a system.",
                 code="too_many_webhooks",
             )
-        id, secrets = new_id("wh"), Secrets(secret=new_secret())
-        defaults = {"profile": "standard", "username": None}
-        columns = await _columns(edit, id, defaults, secrets, new)
+        id, settings = new_id("wh"), WebhookSettings()
+        settings.apply(new, context.guard)
+        columns = await _columns(edit, id, settings, new)
         position = await resolve_point(edit.tx, context.tenant, new.start_from, "startFrom")
         await edit.tx.run(insert(webhooks).values(id=id, **edit.key, **columns))
-        await edit.tx.run(
-            insert(cursors).values(tenant=context.tenant, webhook_id=id, position=position)
-        )
-        await _add_topic(edit, id, 0, topic, new.match or None)
+        await add_cursors(edit, id, position)
+        await add_topic(edit, id, 0, topic, new.match or None)
         await edit.save()
-        await edit.record("webhook_added", webhookId=id, topic=topic, startsAfter=position)
-        webhook = await get_webhook(edit.context, system_id, id)
-        return CreatedWebhook(**asdict(webhook), secret=secrets.secret)
+        await edit.record(
+            "webhook_added", webhookId=id, url=settings.url, topic=topic, startsAfter=position
+        )
+        webhook = await _with_warnings(edit, await get_webhook(edit.context, system_id, id))
+        return CreatedWebhook(**asdict(webhook), secret=settings.secrets.secret)
 
 
 async def get_webhook(context: Context, system_id: str, id: str) -> Webhook:
@@ -114,28 +92,39 @@ async def list_webhooks(context: Context, system_id: str, paging: Paging) -> Pag
 
 
 async def change_webhook(
-    context: Context, system_id: str, id: str, changes: WebhookChanges
-) -> Webhook:
+    context: Context, system_id: str, id: str, changes: WebhookChanges, *, by_owner: bool
+) -> ChangedWebhook:
     async with editing(context, system_id) as edit:
+        if any(each is not UNSET for each in (changes.topic, changes.events, changes.match)):
+            _need_scope(edit, by_owner, "change a topic")
         webhook = edit.system.webhook(id)
-        current = {"url": webhook.url, "profile": webhook.profile, "username": webhook.username}
-        before, secrets = webhook.secrets(context.vault), webhook.secrets(context.vault)
-        columns = await _columns(edit, id, current, secrets, changes)
-        await update_webhook(edit, id, **columns)
+        before = WebhookSettings.of(webhook, context.vault)
+        after = WebhookSettings.of(webhook, context.vault)
+        after.apply(changes, context.guard)
+        if by_owner:
+            refuse_carried_credentials(before, after, changes)
+        await update_webhook(edit, id, **await _columns(edit, id, after, changes))
         await _change_topic(edit, webhook, changes)
-        if secrets != before or any(columns[name] != value for name, value in current.items()):
+        if after != before:
             await end_back_off(edit, [webhook])
         await edit.save()
-        await edit.record("webhook_edited", webhookId=id, fields=given_names(changes))
-        return await get_webhook(edit.context, system_id, id)
+        changed = await get_webhook(edit.context, system_id, id)
+        await edit.record(
+            "webhook_edited",
+            webhookId=id,
+            fields=given_names(changes),
+            changes=_differences(webhook_status(webhook), changed),
+        )
+        return await _with_warnings(edit, changed)
 
 
-async def remove_webhook(context: Context, system_id: str, id: str) -> None:
+async def remove_webhook(context: Context, system_id: str, id: str, *, by_owner: bool) -> None:
     async with editing(context, system_id) as edit:
-        edit.system.webhook(id)
+        _need_scope(edit, by_owner, "remove a webhook")
+        webhook = edit.system.webhook(id)
         await edit.tx.run(delete(webhooks).where(edit.own(webhooks), webhooks.c.id == id))
         await edit.save()
-        await edit.record("webhook_removed", webhookId=id)
+        await edit.record("webhook_removed", webhookId=id, url=webhook.url)
 
 
 async def update_webhook(edit: Edit, id: str, **columns: Any) -> None:
@@ -144,46 +133,41 @@ async def update_webhook(edit: Edit, id: str, **columns: Any) -> None:
     )
 
 
-async def _columns(
-    edit: Edit, id: str, current: dict[str, Any], secrets: Secrets, changes: WebhookChanges
-) -> dict[str, Any]:
-    """Applies `changes` to `secrets`, and returns the webhook's checked row."""
-    given = given_fields(changes)
-    columns = current | {name: given[name] for name in ("profile", "description") if name in given}
-    _apply_destination(edit, columns, secrets, changes)
-    if changes.headers is not UNSET:
-        secrets.headers = changes.headers or {}
-    check_headers(secrets.headers, basic_auth=columns["username"] is not None)
-    if changes.secret is not UNSET and changes.secret != secrets.secret:
-        secrets.secret, secrets.previous = changes.secret, None
-    if columns["profile"] != current["profile"]:
-        secrets.previous = None
-    PROFILES[columns["profile"]].check_secret(secrets.secret, columns["profile"])
-    check_batching(columns["profile"], edit.system.policy.batch, "profile")
-    await edit.context.vault.confirm(edit.tx)
-    sealed = secrets.seal(edit.context.vault, id)
-    return columns | {"header_names": list(secrets.headers), "sealed": sealed}
-
-
-def _apply_destination(
-    edit: Edit, columns: dict[str, Any], secrets: Secrets, changes: WebhookChanges
-) -> None:
-    if changes.url is not UNSET:
-        url, credentials = check_url(changes.url, edit.context.guard)
-        if credentials and changes.basic_auth:
-            raise invalid("basicAuth", "is given, and the URL has credentials too. Keep one.")
-        if credentials or (secrets.credentials_from_url and url != columns.get("url")):
-            columns["username"], secrets.password = credentials or (None, None)
-            secrets.credentials_from_url = bool(credentials)
-        columns["url"] = url
-        if credentials:
-            return
-    if changes.basic_auth is not UNSET:
-        auth = changes.basic_auth
-        columns["username"], secrets.password = (
-            check_credentials(auth.username, auth.password, "basicAuth") if auth else (None, None)
+def _need_scope(edit: Edit, by_owner: bool, action: str) -> None:
+    """Without a scope, the topics alone decide what an owner can read."""
+    if by_owner and edit.system.scope is None:
+        raise Forbidden(
+            f"An owner can {action} only in a system that has a `scope`. Ask an operator to set "
+            "one, or to make this change."
         )
-        secrets.credentials_from_url = False
+
+
+async def _columns(
+    edit: Edit, id: str, settings: WebhookSettings, changes: WebhookChanges
+) -> dict[str, Any]:
+    check_batching(settings.profile, edit.system.policy.batch, "profile")
+    await edit.context.vault.confirm(edit.tx)
+    columns = settings.columns(edit.context.vault, id)
+    if changes.description is not UNSET:
+        columns["description"] = changes.description
+    return columns
+
+
+async def _with_warnings(edit: Edit, webhook: Webhook) -> ChangedWebhook:
+    return ChangedWebhook(**asdict(webhook), warnings=[])
+
+
+def _differences(before: Webhook, after: Webhook) -> dict[str, dict[str, Any]]:
+    """Compares what the API shows, so no secret can reach the history."""
+    old, new = _for_history(before), _for_history(after)
+    return {name: {"from": old[name], "to": new[name]} for name in new if old[name] != new[name]}
+
+
+def _for_history(webhook: Webhook) -> dict[str, Any]:
+    values: dict[str, Any] = to_builtins(webhook)
+    if values["tls"]:
+        values["tls"] = {name: describe_certificates(pem) for name, pem in values["tls"].items()}
+    return values
 
 
 def _topic(changes: WebhookChanges) -> str | None:
@@ -219,19 +203,4 @@ async def _change_topic(edit: Edit, webhook: StoredWebhook, changes: WebhookChan
         await edit.tx.run(delete(topics).where(*latest))
     else:
         await edit.tx.run(update(topics).where(*latest).values(through=head))
-    await _add_topic(edit, webhook.id, head, topic, match)
-
-
-async def _add_topic(edit: Edit, id: str, after: int, topic: str, match: Match | None) -> None:
-    await edit.tx.run(
-        insert(topics).values(
-            tenant=edit.system.tenant,
-            webhook_id=id,
-            after=after,
-            through=MAX_BIGINT,
-            topic=topic,
-            match=match,
-            patterns=[part.pattern for part in parse_topic(topic)],
-            condition=condition(match),
-        )
-    )
+    await add_topic(edit, webhook.id, head, topic, match)

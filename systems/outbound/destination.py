@@ -4,12 +4,13 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
+import idna
 from yarl import URL
 
 from base.decoding import storable
-from base.errors import invalid, shown
+from base.errors import Invalid, invalid, shown
 from systems.model.context import HostCheck
-from systems.outbound.profiles import PROFILE_HEADERS
+from systems.outbound.profiles import PROFILES
 
 MAX_HEADERS = 20
 MAX_HEADER_LENGTH = 4096
@@ -19,10 +20,13 @@ _TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]{1,128}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _VISIBLE_ASCII = "".join(map(chr, range(33, 127)))
 _OUR_PREFIXES = ("inorder-", "webhook-", "content-", "proxy-")
-_OUR_HEADERS = PROFILE_HEADERS | {
+# CloudEvents' handshake has the sender name itself in `WebHook-Request-Origin`.
+_ALLOWED_PREFIX = "webhook-request-"
+_OUR_HEADERS = {
     *("host", "connection", "keep-alive", "transfer-encoding", "te", "trailer", "upgrade"),
     *("expect", "accept-encoding"),
-}
+    *(name for profile in PROFILES.values() for name in profile.header_names),
+} - {"x-irm-topic"}  # Only `authway-v2` sets it, and webhooks of `authway` may have their own.
 
 
 class Credentials(NamedTuple):
@@ -30,13 +34,13 @@ class Credentials(NamedTuple):
     password: str
 
 
-def check_url(text: str, guard: HostCheck) -> tuple[str, Credentials | None]:
+def check_url(text: str, guard: HostCheck, field: str = "url") -> tuple[str, Credentials | None]:
     """Returns the URL as typed but without `user:password@`. No message quotes it."""
     text = text.strip()
     if _CONTROL.search(text):
-        raise invalid("url", "holds a control character. Remove it.")
+        raise invalid(field, "holds a control character. Remove it.")
     if not re.match(r"https?://", text, re.IGNORECASE):
-        raise invalid("url", "must begin with http:// or https://.")
+        raise invalid(field, "must begin with http:// or https://.")
     try:
         parts = urlsplit(text)
         userinfo, at, _ = parts.netloc.rpartition("@")
@@ -47,18 +51,37 @@ def check_url(text: str, guard: HostCheck) -> tuple[str, Credentials | None]:
         username, _, password = (unquote(p, errors="strict") for p in userinfo.partition(":"))
     except ValueError:
         raise invalid(
-            "url", "needs a valid host, and a port from 1 to 65535: https://example.com/hook."
+            field, "needs a valid host, and a port from 1 to 65535: https://example.com/hook."
         ) from None
-    guard.check_host(target.raw_host or "")
-    return url, check_credentials(username, password, "url") if userinfo else None
+    try:
+        guard.check_host(target.raw_host or "")
+    except Invalid as error:
+        raise Invalid(f"`{field}`: {error.detail}", code=error.code, field=field) from None
+    return url, check_credentials(username, password, field) if userinfo else None
 
 
 def wire_url(url: str) -> URL:
     """Path and query go out as typed; only what a request line cannot hold is escaped."""
     parts = urlsplit(url)
-    origin = URL(f"{parts.scheme}://{parts.netloc}")
+    host, colon, port = parts.netloc.partition(":")
+    origin = URL(f"{parts.scheme}://{_ascii_host(host)}{colon}{port}")
     rest = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
     return URL(str(origin) + quote(rest, safe=_VISIBLE_ASCII), encoded=True)
+
+
+def _ascii_host(host: str) -> str:
+    """IDNA 2008, as browsers apply it. yarl falls back to IDNA 2003, which turns `ß` into `ss`."""
+    if host.isascii():
+        return host
+    labels = idna.uts46_remap(host, std3_rules=False).split(".")
+    return ".".join(
+        label if label.isascii() else f"xn--{label.encode('punycode').decode()}" for label in labels
+    )
+
+
+def origin_of(url: str) -> tuple[str, str | None, int | None]:
+    target = wire_url(url)
+    return target.scheme, target.raw_host, target.port
 
 
 def host_of(url: str) -> str:
@@ -72,7 +95,7 @@ def check_credentials(username: str, password: str, field: str) -> Credentials:
     return Credentials(username, password)
 
 
-def check_headers(headers: dict[str, str], *, basic_auth: bool) -> None:
+def check_headers(headers: dict[str, str], *, basic_auth: bool, profile: str = "standard") -> None:
     if len(headers) > MAX_HEADERS:
         raise invalid("headers", f"has more than {MAX_HEADERS} entries. Remove some.")
     seen = set()
@@ -80,7 +103,8 @@ def check_headers(headers: dict[str, str], *, basic_auth: bool) -> None:
         lower = name.lower()
         if not _TOKEN.fullmatch(name):
             raise invalid("headers", f"name {shown(name)} must be letters, digits and `-`.")
-        if lower in _OUR_HEADERS or lower.startswith(_OUR_PREFIXES):
+        prefixed = lower.startswith(_OUR_PREFIXES) and not lower.startswith(_ALLOWED_PREFIX)
+        if prefixed or lower in _OUR_HEADERS or lower in PROFILES[profile].header_names:
             raise invalid("headers", f"name {shown(name)} is one that Inorder sets. Rename it.")
         if lower in seen:
             raise invalid("headers", f"has {shown(name)} twice. Keep one.")

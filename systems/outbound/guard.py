@@ -54,7 +54,7 @@ class Guard:
                 permitted = True
                 _refuse_disguised(host)
         if not permitted:
-            raise Invalid(f"`url`: {refusal(host)}", code="destination_refused", field="url")
+            raise Invalid(refusal(host), code="destination_refused")
 
 
 def refusal(host: str) -> str:
@@ -72,7 +72,6 @@ def _refuse_disguised(host: str) -> None:
         if not host.rpartition(".")[2].isdigit():
             return
     raise Invalid(
-        f"`url` has the host {host}. Write an IPv4 address as four decimal numbers.",
+        f"The host {host} is ambiguous. Write an IPv4 address as four decimal numbers.",
         code="destination_refused",
-        field="url",
     )

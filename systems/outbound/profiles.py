@@ -1,14 +1,11 @@
 """The shapes of a request: for each profile, its body and its signature headers."""
 
-import base64
-import binascii
-import hmac
-import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
 from typing import Literal
-from urllib.parse import quote
 
 import msgspec
 
@@ -16,12 +13,30 @@ from base.errors import invalid
 from streams.events import Event
 from systems.model.credentials import Secrets
 from systems.model.policy import Batch
+from systems.outbound.payloads import cloudevent, flat_authway
+from systems.outbound.signing import (
+    PRIVATE_KEY_PREFIX,
+    SECRET_PREFIX,
+    Ed25519Signer,
+    HmacSigner,
+    Signer,
+    decoded,
+    to_base64,
+)
+from systems.outbound.signing import new_secret as new_secret
 
 ProfileName = Literal[
-    "standard", "authway", "identsphere", "cerberus", "aidenid", "signward", "cloudevents"
+    "standard",
+    "authway-v2",
+    "authway",
+    "identsphere",
+    "cerberus",
+    "aidenid",
+    "signward",
+    "cloudevents",
 ]
 
-_PREFIX = "whsec_"
+USER_AGENT = f"Inorder/{version('inorder')}"
 _json = msgspec.json.Encoder().encode
 
 
@@ -30,47 +45,25 @@ class Message(msgspec.Struct, gc=False):
 
     id: str
     type: str
+    topic: str
     time: int
     body: bytes
-    # Keyed once and copied for each request, which costs less than keying again.
-    keys: list[hmac.HMAC]
+    signers: list[Signer]
 
-    def digest(self, key: hmac.HMAC, prefix: str) -> bytes:
-        mac = key.copy()
-        mac.update(prefix.encode())
-        mac.update(self.body)
-        return mac.digest()
+    def signature(self, *, timed: bool) -> bytes:
+        return self.signers[0].sign(f"{self.time}." if timed else "", self.body)
 
     def hex(self, *, timed: bool) -> str:
-        return self.digest(self.keys[0], f"{self.time}." if timed else "").hex()
+        return self.signature(timed=timed).hex()
 
 
 def _standard_headers(message: Message) -> dict[str, str]:
     # The signed text is divided by dots, so the id must not hold one.
     id = message.id.replace("%", "%25").replace(".", "%2E")
     time, signatures = str(message.time), ""
-    for key in message.keys:
-        signatures += f" v1,{_base64(message.digest(key, f'{id}.{time}.'))}"
+    for signer in message.signers:
+        signatures += f" {signer.version},{to_base64(signer.sign(f'{id}.{time}.', message.body))}"
     return {"webhook-id": id, "webhook-timestamp": time, "webhook-signature": signatures[1:]}
-
-
-def _cloudevent(event: Event) -> object:
-    return {
-        "specversion": "1.0",
-        "id": event.id,
-        "source": f"/{quote(event.tenant)}/{event.stream}",
-        "type": event.type,
-        "time": event.timestamp,
-        **({"subject": event.key} if event.key else {}),
-        "datacontenttype": "application/json",
-        # Extensions. CloudEvents' integers have 32 bits, so the numbers are text.
-        "tenant": event.tenant,
-        "stream": event.stream,
-        "sequence": str(event.sequence),
-        "position": str(event.position),
-        **({"attributes": _json(event.attributes).decode()} if event.attributes else {}),
-        "data": event.data,
-    }
 
 
 @dataclass(frozen=True)
@@ -78,34 +71,42 @@ class Profile:
     body: Callable[[Event], bytes]
     headers: Callable[[Message], dict[str, str]]
     content_type: str = "application/json"
+    user_agent: str = USER_AGENT
 
     @property
     def standard(self) -> bool:
         """Signed as Standard Webhooks says: a base64 secret, and room for several signatures."""
         return self.headers is _standard_headers
 
-    def key(self, secret: str) -> bytes:
-        if not self.standard:
-            return secret.encode()
-        text = secret.removeprefix(_PREFIX).rstrip("=")
-        return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+    @cached_property
+    def header_names(self) -> frozenset[str]:
+        """The headers that it sets, in lower case."""
+        blank = Message("", "", "", 0, b"", [HmacSigner(b"")])
+        return frozenset(map(str.lower, self.headers(blank)))
 
-    def signer(self, secret: str) -> hmac.HMAC:
-        return hmac.new(self.key(secret), digestmod="sha256")
+    def signer(self, secret: str) -> Signer:
+        if not self.standard:
+            return HmacSigner(secret.encode())
+        if secret.startswith(PRIVATE_KEY_PREFIX):
+            return Ed25519Signer(secret)
+        return HmacSigner(decoded(secret, SECRET_PREFIX))
 
     def signing_secrets(self, secrets: Secrets, now: float) -> list[str]:
+        current = secrets.signing_key or secrets.secret
         if secrets.previous is None or now >= secrets.previous_until:
-            return [secrets.secret]
-        return [secrets.secret, secrets.previous] if self.standard else [secrets.previous]
+            return [current]
+        return [current, secrets.previous] if self.standard else [secrets.previous]
 
     def check_secret(self, secret: str, name: str) -> None:
         if not self.standard:
             if not secret:
                 raise invalid("secret", "is empty. Leave it out to have one generated.")
             return
+        if secret.startswith(PRIVATE_KEY_PREFIX):
+            raise invalid("secret", "is an Ed25519 private key. Set `signing` to `ed25519` too.")
         try:
-            size = len(self.key(secret)) if secret.startswith(_PREFIX) else None
-        except (binascii.Error, ValueError):
+            size = len(decoded(secret, SECRET_PREFIX))
+        except ValueError:
             size = None
         if size is None or not 16 <= size <= 256:
             cause = "is not `whsec_` and base64" if size is None else f"decodes to {size} bytes"
@@ -118,10 +119,19 @@ class Profile:
 
 PROFILES: dict[str, Profile] = {
     "standard": Profile(_json, _standard_headers),
+    "authway-v2": Profile(
+        flat_authway,
+        lambda m: {
+            "X-IRM-Signature": to_base64(m.signature(timed=False)),
+            "X-IRM-Topic": to_base64(m.topic.encode()),
+            "X-IRM-EventType": to_base64(m.type.encode()),
+        },
+        user_agent="IRM-Webhook",
+    ),
     "authway": Profile(
         lambda e: b'{"EventId":%b,%b' % (_json(e.id), _json(e)[1:]),
         lambda m: {
-            "X-IRM-Signature": _base64(bytes.fromhex(m.hex(timed=False))),
+            "X-IRM-Signature": to_base64(m.signature(timed=False)),
             "X-IRM-EventId": m.id,
             "X-IRM-EventType": m.type,
         },
@@ -138,6 +148,7 @@ PROFILES: dict[str, Profile] = {
             {"event": e.type, "timestamp": e.timestamp, "organisationId": e.tenant, "data": e.data}
         ),
         lambda m: {"X-Webhook-Signature": m.hex(timed=False), "X-Webhook-Event": m.type},
+        user_agent="Cerberus-IAM-Webhook/1.0",
     ),
     "aidenid": Profile(
         lambda e: _json({"id": e.id, "type": e.type, "timestamp": e.timestamp, "data": e.data}),
@@ -158,27 +169,14 @@ PROFILES: dict[str, Profile] = {
             "Signward-Event": m.type,
             "Signward-Delivery-Id": str(uuid.uuid4()),
         },
+        user_agent="Signward-Webhooks/1.0",
     ),
-    "cloudevents": Profile(
-        lambda e: _json(_cloudevent(e)), _standard_headers, "application/cloudevents+json"
-    ),
+    "cloudevents": Profile(cloudevent, _standard_headers, "application/cloudevents+json"),
 }
 
 
-def _base64(data: bytes) -> str:
-    return binascii.b2a_base64(data, newline=False).decode()
-
-
-PROFILE_HEADERS = frozenset(
-    name.lower()
-    for profile in PROFILES.values()
-    for name in profile.headers(Message("", "", 0, b"", [profile.signer("")]))
-)
-
-
-def new_secret() -> str:
-    """One that suits every profile."""
-    return _PREFIX + _base64(os.urandom(32))
+def request_body(profile: str, events: list[Event], *, batch: bool) -> bytes:
+    return _json({"events": events}) if batch else PROFILES[profile].body(events[0])
 
 
 def check_batching(profile: str, batch: Batch | None, field: str) -> None:

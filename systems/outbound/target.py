@@ -4,7 +4,6 @@ import base64
 import hashlib
 import time
 from collections.abc import Hashable
-from importlib.metadata import version
 
 import msgspec
 from msgspec import Struct
@@ -16,11 +15,9 @@ from systems.model.stored import StoredSystem, StoredWebhook
 from systems.model.vault import Vault
 from systems.outbound.destination import wire_url
 from systems.outbound.exchange import Endpoint
-from systems.outbound.profiles import PROFILES, Message
+from systems.outbound.profiles import PROFILES, Message, request_body
 from systems.outbound.sender import EXCERPT_BYTES, Response, Sender
 
-# A webhook's own headers may replace these.
-_USUAL_HEADERS = {"User-Agent": f"Inorder/{version('inorder')}", "Accept": "*/*"}
 _json = msgspec.json.Encoder().encode
 # Anything shorter would turn up in ordinary text.
 _SHORTEST_HIDDEN = 4
@@ -55,10 +52,16 @@ class Target:
         self.selectors = webhook.selectors(above=webhook.position)
         self._profile = PROFILES[webhook.profile]
         self._secrets = secrets = webhook.secrets(vault)
-        signing = [each for each in (secrets.secret, secrets.previous) if each]
+        signing = [
+            each for each in (secrets.signing_key or secrets.secret, secrets.previous) if each
+        ]
         self._keys = {secret: self._profile.signer(secret) for secret in signing}
         custom = set(map(str.lower, secrets.headers))
-        headers = {n: value for n, value in _USUAL_HEADERS.items() if n.lower() not in custom}
+        headers = {
+            n: value
+            for n, value in {"User-Agent": self._profile.user_agent, "Accept": "*/*"}.items()
+            if n.lower() not in custom
+        }
         headers |= {"Content-Type": self._profile.content_type, "Accept-Encoding": "identity"}
         headers |= secrets.headers
         hidden = [*signing, *secrets.headers.values(), secrets.password or ""]
@@ -75,9 +78,7 @@ class Target:
         return self.webhook.profile
 
     def body(self, events: list[Event]) -> bytes:
-        if self.system.policy.batch is None:
-            return self._profile.body(events[0])
-        return _json({"events": events})
+        return request_body(self.webhook.profile, events, batch=bool(self.system.policy.batch))
 
     async def send(self, sender: Sender, request: Request) -> Sent:
         began_us, began = time.time_ns() // 1000, time.monotonic()
@@ -102,10 +103,12 @@ class Target:
         keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
         first = request.events[0]
         if self.system.policy.batch is None:
-            return Message(first.id, first.type, int(now), request.body, keys)
+            return Message(
+                first.id, first.type, self.webhook.topics[-1].topic, int(now), request.body, keys
+            )
         ids = " ".join([event.id for event in request.events])
         digest = hashlib.sha256(ids.encode()).hexdigest()
-        return Message(f"batch_{digest[:32]}", "", int(now), request.body, keys)
+        return Message(f"batch_{digest[:32]}", "", "", int(now), request.body, keys)
 
     def _without_secrets(self, excerpt: str) -> str:
         """A receiver may echo our headers, and its answer is shown to people."""
