@@ -9,6 +9,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Gauge, generate_latest
 from api.calls import OPERATOR_ONLY, Services
 from api.routes import bearer_key
 from base.errors import Unavailable
+from base.postgres.writable import write_problem
 from systems.model.metrics import measure
 
 _READY_SECONDS = 2
@@ -33,9 +34,11 @@ class Probes:
     async def _ready(self, _: web.Request) -> web.Response:
         problems = self._services.health.problems()
         try:
-            await asyncio.wait_for(self._services.db.run("SELECT 1"), _READY_SECONDS)
-        except (Unavailable, TimeoutError):
-            problems.insert(0, "the database is unreachable")
+            problem = await asyncio.wait_for(write_problem(self._services.db), _READY_SECONDS)
+        except TimeoutError:
+            problem = "the database is unreachable"
+        if problem:
+            problems.insert(0, problem)
         if problems:
             raise Unavailable(f"Not ready: {'; '.join(problems)}.", code="not_ready")
         return web.json_response({"status": "ok"})

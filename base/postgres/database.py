@@ -1,19 +1,22 @@
 """Connections to PostgreSQL. Driver errors that mean "try later" leave here as `Unavailable`."""
 
 import asyncio
-import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import asyncpg
 import msgspec
+from prometheus_client import Counter
 from sqlalchemy import ClauseElement
 from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
 from base.errors import Unavailable
+from base.postgres.hosts import CannotConnect, HostConnection, Hosts
+from base.postgres.hosts import describe as describe
 from base.postgres.slots import NO_TENANT, Slots
 
 Row: TypeAlias = asyncpg.Record
@@ -21,22 +24,32 @@ Query: TypeAlias = str | ClauseElement
 Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 
 MAX_BIGINT = 2**63 - 1
-# How long a node that has frozen, or has been cut off, keeps its locks. See also `stuck.py`.
+# How long a node that has frozen, or has been cut off, keeps its locks. See `lock_watch.py`.
 STUCK_SECONDS = 5
 
 _DIALECT = PGDialect_asyncpg()  # type: ignore[no-untyped-call]
 # SQLSTATEs of a lost connection, a failover, a refused login, a deadlock or a lack of resources.
 _TRY_LATER = ("08", "25006", "25P03", "28", "3D", "40", "53", "55P03", "57", "58")
-# Our own timeouts stand in for these. Any that asks for more security is left in, and so refused.
-_CLIENT_OPTION = re.compile(
-    r"(connect_timeout|keepalives\w*|tcp_user_timeout|fallback_application_name)="
-    r"|(gssencmode|channel_binding)=(disable|prefer)$"
-)
 # SET LOCAL, because a pooler shares sessions.
 _BEGIN = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; "
     f"SET LOCAL idle_in_transaction_session_timeout = '{STUCK_SECONDS}s'"
 )
+
+
+writes_refused = Counter(
+    "inorder_database_writes_refused",
+    "Writes that PostgreSQL refused because it is read-only or its disk is full.",
+    ["cause"],
+)
+for _cause in ("read_only", "disk_full"):
+    writes_refused.labels(_cause)
+
+
+class WriteRefused(Unavailable):
+    def __init__(self, detail: str, cause: Literal["read_only", "disk_full"]) -> None:
+        super().__init__(detail)
+        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -45,8 +58,19 @@ class Address:
     timeout: float = 10
     # Behind a transaction pooler there are no named statements, session settings or LISTEN.
     pooled: bool = False
+    # A copy that `replace` makes shares this, and so knows which host is the good one.
+    _hosts: Hosts | None = field(default=None, repr=False, compare=False)
 
-    async def connect(self) -> Connection:
+    def __post_init__(self) -> None:
+        if self._hosts is None:
+            object.__setattr__(self, "_hosts", Hosts(self.url, self.timeout))
+
+    @property
+    def hosts(self) -> Hosts:
+        assert self._hosts
+        return self._hosts
+
+    async def connect(self) -> HostConnection:
         settings = {"application_name": "inorder"}
         if not self.pooled:
             settings |= {
@@ -60,9 +84,8 @@ class Address:
                 "tcp_keepalives_interval": "10",
                 "tcp_keepalives_count": "3",
             }
-        connection = await asyncpg.connect(
-            _for_asyncpg(self.url),
-            timeout=self.timeout,
+        connection = await self.hosts.connect(
+            self.timeout,
             command_timeout=self.timeout,
             statement_cache_size=0 if self.pooled else 200,
             server_settings=settings,
@@ -81,7 +104,10 @@ class Address:
         connection = await replace(self, pooled=True).connect()
         try:
             pid = await connection.fetchval("SELECT pg_backend_pid()")
-            return replace(self, pooled=pid != connection.get_server_pid())
+            pooled = pid != connection.get_server_pid()
+            # A direct session is given its isolation level at the login.
+            self.hosts.stricter_isolation &= pooled
+            return replace(self, pooled=pooled)
         finally:
             await connection.close()
 
@@ -134,7 +160,7 @@ class Database(Session):
     def __init__(self, address: Address, size: int = 10) -> None:
         self.address = address
         self._slots = Slots(size)
-        self._idle: list[Connection] = []
+        self._idle: list[HostConnection] = []
         self._tenant = NO_TENANT
 
     def of(self, tenant: str) -> Self:
@@ -143,11 +169,24 @@ class Database(Session):
         return view
 
     async def _call(self, method: str, *args: Any) -> Any:
-        connection = await self._acquire()
-        try:
-            return await self._invoke(connection, method, args)
-        finally:
-            self._release(connection)
+        hosts = self.address.hosts
+        if not hosts.stricter_isolation:
+            connection = await self._acquire()
+            try:
+                # Connecting may just have revealed it.
+                if not hosts.stricter_isolation:
+                    return await self._invoke(connection, method, args)
+            except Unavailable as error:
+                if not (
+                    self.address.pooled and isinstance(error.__cause__, asyncpg.SerializationError)
+                ):
+                    raise
+                hosts.stricter_isolation = True  # Nothing was written, so it can run again.
+            finally:
+                self._release(connection)
+        # Behind a pooler, only a transaction can choose its isolation level.
+        async with self.transaction() as transaction:
+            return await transaction._call(method, *args)
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator["Transaction"]:
@@ -175,7 +214,7 @@ class Database(Session):
         self._idle.clear()
         await asyncio.gather(*(each.close(timeout=1) for each in idle), return_exceptions=True)
 
-    async def _invoke(self, connection: Connection, method: str, args: Sequence[Any]) -> Any:
+    async def _invoke(self, connection: HostConnection, method: str, args: Sequence[Any]) -> Any:
         try:
             return await getattr(connection, method)(*args)
         except asyncio.CancelledError:
@@ -189,37 +228,54 @@ class Database(Session):
                 # What silenced this one has probably silenced the rest, at a timeout each.
                 while self._idle:
                     self._idle.pop().terminate()
-            raise _unavailable(error) from error
+            if isinstance(error, asyncpg.ReadOnlySQLTransactionError):
+                self.address.hosts.distrust(connection)
+            raise self._unavailable(error) from error
 
-    async def _acquire(self) -> Connection:
+    async def _acquire(self) -> HostConnection:
         if not self._slots.try_acquire(self._tenant):
             try:
                 async with asyncio.timeout(self.address.timeout):
                     await self._slots.acquire(self._tenant)
             except TimeoutError as error:
-                raise _unavailable(error) from error
+                raise self._unavailable(error) from error
         while self._idle:
             connection = self._idle.pop()
-            if not connection.is_closed():
+            if not connection.is_closed() and self.address.hosts.is_current(connection):
                 return connection
+            connection.terminate()
         try:
             return await self.address.connect()
         except BaseException as error:
             self._slots.release(self._tenant)
             if isinstance(error, Exception):
-                raise _unavailable(error) from error
+                raise self._unavailable(error) from error
             raise
 
-    def _release(self, connection: Connection) -> None:
+    def _release(self, connection: HostConnection) -> None:
         if connection.is_closed() or connection.is_in_transaction():
             connection.terminate()
         else:
             self._idle.append(connection)
         self._slots.release(self._tenant)
 
+    def _unavailable(self, error: Exception) -> Unavailable:
+        detail = f"The database is unavailable: {describe(error)}"
+        if _is_disk_full(error):
+            self.address.hosts.disk_full_at = time.monotonic()
+            refusal = WriteRefused(detail, "disk_full")
+        elif isinstance(error, asyncpg.ReadOnlySQLTransactionError) or (
+            isinstance(error, CannotConnect) and error.read_only
+        ):
+            refusal = WriteRefused(detail, "read_only")
+        else:
+            return Unavailable(detail)
+        writes_refused.labels(refusal.cause).inc()
+        return refusal
+
 
 class Transaction(Session):
-    def __init__(self, database: Database, connection: Connection) -> None:
+    def __init__(self, database: Database, connection: HostConnection) -> None:
         self._database = database
         self._connection = connection
         self.callbacks: list[Callable[[], None]] = []
@@ -235,13 +291,6 @@ class Transaction(Session):
         self.callbacks.append(callback)
 
 
-def _for_asyncpg(url: str) -> str:
-    """asyncpg would hand libpq's own options to the server, which refuses them."""
-    base, mark, query = url.partition("?")
-    kept = [each for each in query.split("&") if not _CLIENT_OPTION.match(each)]
-    return base + mark + "&".join(kept)
-
-
 def _compiled(query: Query, args: Sequence[Any]) -> Sequence[Any]:
     if isinstance(query, str):
         return (query, *args)
@@ -252,18 +301,14 @@ def _compiled(query: Query, args: Sequence[Any]) -> Sequence[Any]:
 
 def _means_try_later(error: Exception) -> bool:
     if isinstance(error, asyncpg.PostgresError):
-        return str(getattr(error, "sqlstate", "")).startswith(_TRY_LATER)
-    # The driver reports a bad argument, which is our bug, as an InterfaceError and a ValueError.
+        return str(getattr(error, "sqlstate", "")).startswith(_TRY_LATER) or _is_disk_full(error)
+    # The driver reports a bad argument, which is a bug in Inorder, as an InterfaceError and a ValueError.
     lost = (OSError, asyncpg.InterfaceError, asyncpg.InternalClientError)
     return isinstance(error, lost) and not isinstance(error, ValueError)
 
 
-def describe(error: BaseException) -> str:
-    """One line on why the database failed."""
-    if isinstance(error, TimeoutError):
-        return "no answer in time"
-    return (str(error) or type(error).__name__).splitlines()[0]
-
-
-def _unavailable(error: Exception) -> Unavailable:
-    return Unavailable(f"The database is unavailable: {describe(error)}")
+def _is_disk_full(error: Exception) -> bool:
+    # PostgreSQL reports an exhausted quota as an internal error.
+    return isinstance(error, asyncpg.DiskFullError) or (
+        isinstance(error, asyncpg.PostgresError) and str(error).startswith("could not extend file")
+    )

@@ -24,6 +24,7 @@ _NOTIFY = f"SELECT pg_notify('{_CHANNEL}', payload) FROM unnest($1::text[]) payl
 # PostgreSQL commits NOTIFYs one at a time, so a busy node sends few.
 _GAP_SECONDS = 0.02
 _PING_SECONDS = 3
+_READ_ONLY = "SHOW transaction_read_only"
 
 
 class Notifier:
@@ -101,9 +102,13 @@ class Notifier:
             connection.add_termination_listener(closed.set)
             await connection.add_listener(_CHANNEL, self._heard)
             self.listening = True
-            while True:
+            hosts = self._listen_at.hosts
+            while hosts.is_current(connection):
                 await closed.wait(_PING_SECONDS)
-                # A silent connection looks idle until it is asked something.
-                await connection.execute("SELECT 1", timeout=_PING_SECONDS)
+                # A silent connection looks idle until it is asked something, and so does a
+                # connection to a demoted primary, where no notification will ever arrive.
+                read_only = await connection.fetchval(_READ_ONLY, timeout=_PING_SECONDS)
+                if read_only == "on":
+                    hosts.distrust(connection)
         finally:
             connection.terminate()

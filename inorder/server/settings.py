@@ -32,6 +32,7 @@ class Settings(BaseSettings):
     database_direct_url: SecretStr | None = None
     database_timeout_seconds: Annotated[float, Field(ge=0.5, le=3600)] = 10
     database_connections: Annotated[int, Field(ge=2, le=1000)] = 10
+    database_wait_seconds: Annotated[float, Field(ge=0, le=86400)] = 10
     lossless_failover: bool = False
     api_key: SecretStr | None = None
     secret_key: SecretStr | None = None

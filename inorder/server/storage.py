@@ -1,11 +1,13 @@
 """Finds the database and the secret key, for `serve` and for the commands that work beside it."""
 
+import os
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 from base.errors import StartupError
+from base.postgres.parameters import PARAMETERS
 from inorder.server.data_dir import SECRET_KEY, DataDir
 from inorder.server.embedded import DATABASE_URL, EmbeddedPostgres, InUse
 from inorder.server.settings import Settings
@@ -24,6 +26,9 @@ def open_storage(settings: Settings, *, share: bool = False) -> Iterator[Storage
     if settings.database_url:
         yield Storage(settings.database_url.get_secret_value())
         return
+    # They describe some other server, and would redirect or refuse the private connection.
+    for variable in {each.variable or "" for each in PARAMETERS.values()} & os.environ.keys():
+        del os.environ[variable]
     data = DataDir(settings.data_dir)
     with ExitStack() as stack:
         try:

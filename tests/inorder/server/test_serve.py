@@ -110,7 +110,11 @@ async def test_what_cannot_start_says_why_in_one_line(database, databases, recei
     async with databases.fresh(migrated=False) as empty:
         for flags, settings, cause in (
             (["--port", receiver.port], {}, f"Port {receiver.port} on 127.0.0.1 is in use"),
-            ([], {"database_url": closed}, "Cannot reach the database"),
+            (
+                [],
+                {"database_url": closed, "database_wait_seconds": 0.5},
+                "Cannot reach the database",
+            ),
             ([], {"database_url": "postgresql://ada:pri/vate@127.0.0.1/db"}, "percent-encode"),
             ([], {"secret_key": None}, "INORDER_SECRET_KEY is required"),
             (["--allow-network", "lan"], {}, "--allow-network has 'lan'"),
