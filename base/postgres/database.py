@@ -302,7 +302,7 @@ def _compiled(query: Query, args: Sequence[Any]) -> Sequence[Any]:
 def _means_try_later(error: Exception) -> bool:
     if isinstance(error, asyncpg.PostgresError):
         return str(getattr(error, "sqlstate", "")).startswith(_TRY_LATER) or _is_disk_full(error)
-    # The driver reports a bad argument, which is a bug in Inorder, as an InterfaceError and a ValueError.
+    # The driver reports a bad argument, which is a bug, as an InterfaceError and a ValueError.
     lost = (OSError, asyncpg.InterfaceError, asyncpg.InternalClientError)
     return isinstance(error, lost) and not isinstance(error, ValueError)
 
