@@ -19,7 +19,7 @@ def create_app(services: Services, *, serve_api: bool, publish_bytes: int) -> we
         routes = Routes(services, publish_bytes)
         for operation in operations.ALL:
             app.router.add_route(operation.method, operation.path, routes.handler(operation))
-        add_openapi(app)
+        add_openapi(app, services.public_url)
         add_console(app, services)
     return app
 

@@ -1,19 +1,20 @@
-"""`Idempotency-Key`: a repeated POST gets the first answer, and does nothing again.
+"""`Idempotency-Key`: a repeated POST gets the first response, and does nothing again.
 
-The answer is stored in the transaction that does the work, so a crash leaves both or neither. A
+The response is stored in the transaction that does the work, so a crash leaves both or neither. A
 refused request did nothing, and is not stored.
 """
 
 import asyncio
 import hashlib
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from api.calls import Call
-from base.errors import Conflict, invalid
+from base.errors import Conflict, Overloaded, invalid
 from base.postgres.database import Database, Session
 
 _KEY = re.compile(r"[ -~]{1,255}")
@@ -30,28 +31,33 @@ ON CONFLICT (tenant, caller, key) DO UPDATE
 SET request_hash = $4, status = $5, sealed = $6, created_at = now() WHERE NOT i.{_FRESH}
 RETURNING 1
 """
-_PRUNE = """
-DELETE FROM inorder.idempotency WHERE ctid = ANY (ARRAY(
-    SELECT ctid FROM inorder.idempotency WHERE created_at <= now() - interval '24 hours'
-    LIMIT 1000 FOR UPDATE SKIP LOCKED
-)) RETURNING 1
+_EXPIRED = "created_at <= now() - interval '24 hours'"
+_WITH_EXPIRED = f"SELECT tenant FROM inorder.idempotency WHERE {_EXPIRED} LIMIT 1000"
+_PRUNE = f"""
+DELETE FROM inorder.idempotency WHERE tenant = $1 AND {_EXPIRED} AND (caller, key) IN (
+    SELECT caller, key FROM inorder.idempotency WHERE tenant = $1 AND {_EXPIRED}
+    ORDER BY created_at LIMIT 1000 FOR UPDATE SKIP LOCKED
+) RETURNING 1
 """
+# A tenant's publishes commit one at a time, so more of them would only hold connections.
+_PUBLISHES_AT_ONCE = 2
 
 
-class Answer(NamedTuple):
+class Reply(NamedTuple):
     status: int
     body: bytes
     replayed: bool = False
 
 
 def owner_of(tenant: str, caller: str, key: str) -> str:
-    """What a stored answer is sealed to."""
+    """What the encryption of a stored response is bound to."""
     return f"{tenant} {caller} {key}"
 
 
 class Idempotency:
     def __init__(self) -> None:
-        # Racers on one node queue here, and not on a connection each.
+        # Requests wait here, where they hold no connection: by key, and publishes also by tenant.
+        self._publishes: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def once(
@@ -59,33 +65,51 @@ class Idempotency:
         call: Call,
         key: str,
         request: bytes,
-        work: Callable[[Call], Awaitable[Answer]],
+        work: Callable[[Call], Awaitable[Reply]],
         *,
         atomic: bool,
-    ) -> Answer:
+        publishes: bool,
+    ) -> Reply:
         if not _KEY.fullmatch(key):
             raise invalid("Idempotency-Key", "must be 1 to 255 ASCII characters, such as a UUID.")
         record = _Record(call, key, hashlib.sha256(request).digest())
         async with self._turns.setdefault(record.owner, asyncio.Lock()):
             if not atomic:
                 return await record.find(call.db) or await record.store(call.db, await work(call))
-            async with call.db.transaction() as tx:
+            turn = self._turn_to_publish(call) if publishes else nullcontext()
+            async with turn, call.db.transaction() as tx:
                 await tx.run(_LOCK, record.owner)
-                if answer := await record.find(tx):
-                    return answer
+                if reply := await record.find(tx):
+                    return reply
                 await call.services.vault.confirm(tx)
                 return await record.store(tx, await work(replace(call, db=tx)))
+
+    @asynccontextmanager
+    async def _turn_to_publish(self, call: Call) -> AsyncIterator[None]:
+        turns = self._publishes.setdefault(call.tenant, asyncio.Semaphore(_PUBLISHES_AT_ONCE))
+        try:
+            async with asyncio.timeout(call.services.db.address.timeout):
+                await turns.acquire()
+        except TimeoutError:
+            raise Overloaded(
+                "Too many publishes with `Idempotency-Key` are waiting. Nothing was stored; send "
+                "it again. For high rates, give each event an `id` instead of the header."
+            ) from None
+        try:
+            yield
+        finally:
+            turns.release()
 
 
 class _Record:
     def __init__(self, call: Call, key: str, request_hash: bytes) -> None:
-        # Each API key has its own, or one could fetch a secret that was answered to another.
+        # Each API key has its own records, or one could fetch a secret that was returned to another.
         self._key = (call.tenant, call.caller.id, key)
         self._vault = call.services.vault
         self._request_hash = request_hash
         self.owner = owner_of(*self._key)
 
-    async def find(self, db: Session) -> Answer | None:
+    async def find(self, db: Session) -> Reply | None:
         row = await db.first(_FIND, *self._key)
         if row is None:
             return None
@@ -95,15 +119,21 @@ class _Record:
                 code="idempotency_conflict",
                 field="Idempotency-Key",
             )
-        return Answer(row["status"], self._vault.open(row["sealed"], self.owner), replayed=True)
+        return Reply(row["status"], self._vault.open(row["sealed"], self.owner), replayed=True)
 
-    async def store(self, db: Session, answer: Answer) -> Answer:
-        sealed = self._vault.seal(answer.body, self.owner)
-        if await db.value(_STORE, *self._key, self._request_hash, answer.status, sealed):
-            return answer
-        return await self.find(db) or answer
+    async def store(self, db: Session, reply: Reply) -> Reply:
+        sealed = self._vault.seal(reply.body, self.owner)
+        if await db.value(_STORE, *self._key, self._request_hash, reply.status, sealed):
+            return reply
+        return await self.find(db) or reply
 
 
-async def prune_answers(db: Database) -> None:
-    while await db.all(_PRUNE):
-        pass
+async def prune_replies(db: Database) -> None:
+    """Deletes expired responses, a batch of one tenant's at a time."""
+    deleted = True
+    while deleted:
+        tenants = {row[0] for row in await db.all(_WITH_EXPIRED)}
+        deleted = any([await db.of(tenant).all(_PRUNE, tenant) for tenant in tenants])
+
+
+prune_answers = prune_replies

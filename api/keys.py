@@ -1,9 +1,8 @@
-"""API keys: creating and revoking them, and finding out whom one stands for."""
+"""API keys: creating and revoking them, and identifying the caller who presents one."""
 
 import hashlib
 import hmac
 import secrets
-import time
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Annotated, Literal, get_args
@@ -12,25 +11,25 @@ from msgspec import Meta
 from sqlalchemy import delete, insert, select
 
 from api.tables import keys
+from base.caching import Cache
 from base.decoding import Input, Output
 from base.errors import NotFound, Unauthorized, shown
 from base.ids import new_id
 from base.paging import Page, Paging, page
 from base.postgres.database import Database, Row, Session
-from streams.tenants import DEFAULT, get_tenant, no_tenant
+from streams.tenants import DEFAULT, Tenant, get_tenant, no_tenant
 from systems.model.stored import load_system
 
 Scope = Literal["publish", "read", "manage", "erase"]
 
-# So a revoked key stops working on every node within this time.
+# A revoked key stops working on every node within twice this time.
 _CACHE_SECONDS = 2
-_MOST_CACHED = 10_000
 _BY_HASH = "SELECT tenant, id, name, scopes, system_id, hash FROM inorder.keys WHERE hash = $1"
 _SHOWN = (keys.c.id, keys.c.name, keys.c.scopes, keys.c.system_id, keys.c.created_at)
 
 
 class NewKey(Input, kw_only=True):
-    """A key to create. With `systemId` it reaches that system and its events, and no more."""
+    """A key to create. With `systemId` it is limited to that system and its events."""
 
     name: Annotated[str, Meta(min_length=1, max_length=200)]
     scopes: Annotated[list[Scope], Meta(min_length=1, max_length=10)]
@@ -55,7 +54,7 @@ class CreatedKey(Key, kw_only=True):
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    """Whom a key stands for. An operator has no tenant of its own."""
+    """The holder of a key. An operator has no tenant of its own."""
 
     id: str
     name: str
@@ -89,33 +88,19 @@ class Keyring:
     def __init__(self, db: Database, operator_key: str) -> None:
         self._db = db
         self._operator_hash = _hash(operator_key)
-        self._callers: dict[bytes, tuple[float, Caller]] = {}
-        self._tenants = {DEFAULT}
+        self._callers = Cache(self._load_caller, _CACHE_SECONDS)
+        self._tenants = Cache(lambda id: get_tenant(db.of(id), id), _CACHE_SECONDS)
 
     async def caller(self, key: str) -> Caller:
         digest = _hash(key)
         if hmac.compare_digest(digest, self._operator_hash):
             return OPERATOR
-        return await self._holder(digest)
+        return await self._callers.get(digest)
 
     async def confirm(self, caller: Caller) -> None:
         """For a call that has waited, during which its key may have been revoked."""
-        if not caller.operator:
-            await self._holder(caller.hash)
-
-    async def _holder(self, digest: bytes) -> Caller:
-        now = time.monotonic()
-        cached = self._callers.get(digest)
-        if cached and cached[0] > now:
-            return cached[1]
-        row = await self._db.first(_BY_HASH, digest)
-        if row is None:
-            raise Unauthorized("This API key is not known. It may have been revoked.")
-        caller = Caller(**{**row, "scopes": frozenset(row["scopes"])})
-        if len(self._callers) >= _MOST_CACHED:
-            self.forget()
-        self._callers[digest] = (now + _CACHE_SECONDS, caller)
-        return caller
+        if caller.hash:
+            await self._callers.get(caller.hash)
 
     async def tenant(self, caller: Caller, asked: str | None) -> str:
         """The tenant that a call acts on."""
@@ -123,13 +108,22 @@ class Keyring:
             if asked and asked != caller.tenant:
                 raise no_tenant(asked)
             return caller.tenant
-        tenant = asked or DEFAULT
-        if tenant not in self._tenants:  # Tenants are never deleted.
-            self._tenants.add((await get_tenant(self._db, tenant)).id)
-        return tenant
+        return (await self.details(asked)).id if asked and asked != DEFAULT else DEFAULT
+
+    async def details(self, tenant: str) -> Tenant:
+        """The tenant as it was a few seconds ago at most."""
+        return await self._tenants.get(tenant)
 
     def forget(self) -> None:
+        """Makes a change of a key or a tenant take effect on this node at once."""
         self._callers.clear()
+        self._tenants.clear()
+
+    async def _load_caller(self, digest: bytes) -> Caller:
+        row = await self._db.first(_BY_HASH, digest)
+        if row is None:
+            raise Unauthorized("This API key is not known. It may have been revoked.")
+        return Caller(**{**row, "scopes": frozenset(row["scopes"])})
 
 
 async def create_key(db: Session, tenant: str, new: NewKey) -> CreatedKey:

@@ -7,12 +7,13 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from api.bodies import MAX_JSON_BYTES, Body, Budget, Payload
+from api.bodies import MAX_JSON_BYTES, Body, Payload
 from api.calls import Call, Operation, Services
-from api.idempotency import Answer, Idempotency
+from api.idempotency import Idempotency, Reply
 from api.operations.events import Receipts
 from base.decoding import Input, check_text, convert, decode, utf8
 from base.errors import Unauthorized, invalid
+from base.shares import Shares
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -30,28 +31,33 @@ class Routes:
     def __init__(self, services: Services, publish_bytes: int) -> None:
         self._services = services
         self._idempotency = Idempotency()
-        # Apart, so that a flood of events cannot keep an owner from stopping a system.
-        self._publish_budget = Budget(publish_bytes)
-        self._other_budget = Budget(64 * MAX_JSON_BYTES)
+        # They are separate, so that a flood of events cannot keep an owner from stopping a system.
+        self._publish_budget = Shares(publish_bytes, reserve=publish_bytes // 2)
+        self._other_budget = Shares(64 * MAX_JSON_BYTES, reserve=32 * MAX_JSON_BYTES)
 
     def handler(self, operation: Operation) -> Handler:
+        if operation.body is Payload:
+            budget, limit = self._publish_budget, self._services.limits.request_bytes
+        else:
+            budget, limit = self._other_budget, MAX_JSON_BYTES
+
         async def handle(request: web.Request) -> web.StreamResponse:
-            if operation.body is Payload:
-                body = Body(self._publish_budget, self._services.limits.request_bytes)
-            else:
-                body = Body(self._other_budget, MAX_JSON_BYTES)
+            tenant = request.headers.get("X-Tenant")
+            call = await Call.begin(self._services, bearer_key(request), tenant)
+            call.hung_up = lambda: request.transport is None
+            body = Body(budget, call.tenant, limit)
             try:
-                return _response(await self._answer(operation, request, body))
+                return _response(await self._reply(operation, request, call, body))
             finally:
                 body.release()
 
         return handle
 
-    async def _answer(self, operation: Operation, request: web.Request, body: Body) -> Answer:
-        headers = request.headers
-        call = await Call.begin(self._services, bearer_key(request), headers.get("X-Tenant"))
+    async def _reply(
+        self, operation: Operation, request: web.Request, call: Call, body: Body
+    ) -> Reply:
         arguments: dict[str, Any] = dict(request.match_info)
-        # The operation checks this too, but a caller without the right gets no body read.
+        # The operation checks this too, but the body of a forbidden request is not worth reading.
         operation.access.check(call.caller, arguments.get("system_id"))
         check_text(arguments)
         if operation.query or request.rel_url.raw_query_string:
@@ -59,20 +65,22 @@ class Routes:
             arguments |= {"query": query} if operation.query else {}
         data = await body.read(request) if operation.method in ("POST", "PUT", "PATCH") else b""
         work = partial(_perform, operation, request, arguments, data)
-        key = headers.get("Idempotency-Key") if operation.method == "POST" else None
+        key = request.headers.get("Idempotency-Key") if operation.method == "POST" else None
         if key is None:
             return await work(call)
         whole = b"%b\n%b" % (request.rel_url.raw_path.encode(errors="replace"), data)
-        return await self._idempotency.once(call, key, whole, work, atomic=operation.atomic)
+        return await self._idempotency.once(
+            call, key, whole, work, atomic=operation.atomic, publishes=operation.body is Payload
+        )
 
 
 class _Nothing(Input):
-    """Stands for the query or the body of a route that takes none, to refuse a field there."""
+    """The query or body of a route that takes none, so that any field there is refused."""
 
 
 async def _perform(
     operation: Operation, request: web.Request, arguments: dict[str, Any], data: bytes, call: Call
-) -> Answer:
+) -> Reply:
     if operation.body is Payload:
         arguments["body"] = Payload.of(request, data)
     else:
@@ -80,8 +88,8 @@ async def _perform(
         arguments |= {"body": body} if operation.body else {}
     result = await operation.function(call, **arguments)
     if isinstance(result, Receipts) and all(receipt.duplicate for receipt in result.data):
-        return Answer(200, _json(result))
-    return Answer(operation.status, b"" if result is None else _json(result))
+        return Reply(200, _json(result))
+    return Reply(operation.status, b"" if result is None else _json(result))
 
 
 def _query(request: web.Request) -> dict[str, str]:
@@ -95,10 +103,10 @@ def _query(request: web.Request) -> dict[str, str]:
     return values
 
 
-def _response(answer: Answer) -> web.Response:
-    if not answer.body:
-        return web.Response(status=answer.status)
+def _response(reply: Reply) -> web.Response:
+    if not reply.body:
+        return web.Response(status=reply.status)
     headers = {"Content-Type": "application/json", "Cache-Control": "no-store"}
-    if answer.replayed:
+    if reply.replayed:
         headers["Idempotent-Replayed"] = "true"
-    return web.Response(status=answer.status, body=answer.body, headers=headers)
+    return web.Response(status=reply.status, body=reply.body, headers=headers)

@@ -1,4 +1,4 @@
-"""Turns a user's JSON into typed values, or into an error that names the field and the mend."""
+"""Turns a user's JSON into typed values, or into an error that names the field and the fix."""
 
 import codecs
 import difflib
@@ -125,8 +125,8 @@ def explain(error: Exception, kind: Any, json: bytes, prefix: str = "") -> Inval
     field = _join(_join(prefix, path), named[2][:60])
     if named[1] == "missing required":
         return Invalid(f"`{field}` is required. Add it.", code="missing_field", field=field)
-    mend = suggestion(named[2], _names_at(kind, path))
-    return Invalid(f"`{field}` is not a known field. {mend}", code="unknown_field", field=field)
+    advice = suggestion(named[2], _names_at(kind, path))
+    return Invalid(f"`{field}` is not a known field. {advice}", code="unknown_field", field=field)
 
 
 def suggestion(name: str, known: list[str]) -> str:

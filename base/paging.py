@@ -11,7 +11,7 @@ from base.postgres.database import MAX_BIGINT, Row
 
 T = TypeVar("T")
 
-Limit = Annotated[int, Meta(ge=1, le=1000, description="The most items to answer.")]
+Limit = Annotated[int, Meta(ge=1, le=1000, description="The most items to return.")]
 Position = Annotated[int, Meta(ge=0, le=MAX_BIGINT)]
 
 

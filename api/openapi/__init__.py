@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 from aiohttp import web
+from yarl import URL
 
 from api.openapi.document import describe_api
 
@@ -16,11 +17,16 @@ _POLICY = (
 )
 
 
-def add_openapi(app: web.Application) -> None:
+def add_openapi(app: web.Application, public_url: str) -> None:
     swagger = find_spec("swagger_ui")
     assert swagger and swagger.origin
     assets = Path(swagger.origin).parent / "static"
-    app.router.add_get("/openapi.json", _description)
+    prefix = URL(public_url).raw_path
+
+    async def description(_: web.Request) -> web.Response:
+        return web.Response(body=_encoded(prefix), content_type="application/json")
+
+    app.router.add_get("/openapi.json", description)
     _add_file(app, "/docs", _HERE / "docs.html")
     _add_file(app, "/docs/start.js", _HERE / "start.js")
     for name in ("swagger-ui-bundle.js", "swagger-ui.css"):
@@ -34,10 +40,6 @@ def _add_file(app: web.Application, route: str, path: Path) -> None:
     app.router.add_get(route, serve)
 
 
-async def _description(_: web.Request) -> web.Response:
-    return web.Response(body=_encoded(), content_type="application/json")
-
-
 @cache
-def _encoded() -> bytes:
-    return msgspec.json.encode(describe_api())
+def _encoded(prefix: str) -> bytes:
+    return msgspec.json.encode(describe_api() | {"servers": [{"url": prefix}]})

@@ -25,14 +25,15 @@ _PROBLEMS = {
     404: "It does not exist, or the key may not see it.",
     409: "It conflicts with what is stored.",
     410: "Retention has removed that part of the log.",
-    413: "It is past a limit of size.",
+    413: "The request is over a size limit.",
     415: "The Content-Encoding is not supported.",
     422: "A field is missing, unknown or not acceptable.",
+    429: "A rate limit was reached. Try again after `Retry-After`.",
     503: "Inorder is overloaded or cannot reach its database. Try again after `Retry-After`.",
 }
 _HEADERS = {
     "X-Tenant": "For an operator key: the tenant to act on. By default, `default`.",
-    "Idempotency-Key": "For 24 hours, the same key and body get the first answer.",
+    "Idempotency-Key": "For 24 hours, the same key and body get the first response.",
 }
 _DELIVERY_HEADERS = {
     "webhook-id": "The event's id with `.` and `%` percent-encoded, or an id for the batch.",
@@ -125,19 +126,19 @@ def _body(operation: Operation, schemas: Schemas) -> Json:
 
 
 def _successes(operation: Operation, schemas: Schemas) -> Json:
-    answer: Json = {"description": HTTPStatus(operation.status).phrase}
+    response: Json = {"description": HTTPStatus(operation.status).phrase}
     if operation.result is not NoneType:
-        answer["content"] = {_JSON: schemas.content(operation.result)}
-    answers = {str(operation.status): answer}
+        response["content"] = {_JSON: schemas.content(operation.result)}
+    responses = {str(operation.status): response}
     if operation.body is Payload:
-        answers["200"] = answer | {"description": "Every event was a duplicate."}
-    return answers
+        responses["200"] = response | {"description": "Every event was a duplicate."}
+    return responses
 
 
 def _statuses(operation: Operation) -> list[int]:
     statuses = [401, 403, 404, 422, 503]
     statuses += [400, 413, 415] if operation.method in ("POST", "PUT", "PATCH") else []
-    statuses += [409] if operation.method == "POST" else []
+    statuses += [409, 429] if operation.method == "POST" else []
     return sorted([*statuses, 410] if operation.reaches_back else statuses)
 
 
@@ -146,15 +147,15 @@ def _problems(*statuses: int) -> Json:
 
 
 def _problem(status: int, schema: Json) -> Json:
-    answer = {"description": _PROBLEMS[status], "content": {CONTENT_TYPE: {"schema": schema}}}
+    response = {"description": _PROBLEMS[status], "content": {CONTENT_TYPE: {"schema": schema}}}
     wait = {"headers": {"Retry-After": {"required": True, "schema": {"type": "integer"}}}}
-    return answer | wait if status == HTTPStatus.SERVICE_UNAVAILABLE else answer
+    return response | wait if status in (429, 503) else response
 
 
 def _probes() -> Json:
     def probe(name: str, summary: str, media: str, kind: str, *problems: int) -> Json:
-        fine = {"description": "OK", "content": {media: {"schema": {"type": kind}}}}
-        responses = {"200": fine} | _problems(*problems)
+        ok = {"description": "OK", "content": {media: {"schema": {"type": kind}}}}
+        responses = {"200": ok} | _problems(*problems)
         return {"operationId": name, "tags": ["probes"], "summary": summary, "responses": responses}
 
     public: Json = {"security": []}
