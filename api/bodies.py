@@ -60,7 +60,7 @@ class Body:
                     raise _overloaded()
         except (OSError, HttpProcessingError, web.RequestPayloadError):
             raise Malformed(
-                f"The body did not arrive completely within {_READ_SECONDS} seconds. Send it again.",
+                f"The body was incomplete after {_READ_SECONDS} seconds. Send it again.",
                 code="incomplete_body",
             ) from None
         finally:

@@ -103,7 +103,7 @@ class Idempotency:
 
 class _Record:
     def __init__(self, call: Call, key: str, request_hash: bytes) -> None:
-        # Each API key has its own records, or one could fetch a secret that was returned to another.
+        # Records are separate for each API key, or one key could fetch another's secret.
         self._key = (call.tenant, call.caller.id, key)
         self._vault = call.services.vault
         self._request_hash = request_hash

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NoReturn
 import jsonschema_rs
 import msgspec
 from msgspec import Meta, Raw
-from sqlalchemy import select, tuple_, update
+from sqlalchemy import select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from base.decoding import Input, Output, nested_deeper
@@ -15,10 +15,24 @@ from base.errors import Invalid, invalid
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
 from streams.events import Draft, check_stream, check_type
+from streams.reading.kinds import covered, find_kinds
+from streams.schemas.checker import SchemaChecker
 from streams.tables import event_types, logs
+from streams.topics import EVERYTHING, Selector
 
 _NULL = b"null"
 _MAX_NESTING = 64
+_PAGE_BYTES = 4 << 20
+_ENTRIES = f"""
+SELECT * FROM (
+    SELECT k.*, sum(coalesce(octet_length(example), 0) + coalesce(octet_length(schema), 0))
+        OVER (ORDER BY k.stream, k.type) AS total
+    FROM unnest($2::text[], $3::text[]) wanted (stream, type), LATERAL (
+        SELECT * FROM inorder.event_types
+        WHERE tenant = $1 AND stream = wanted.stream AND type = wanted.type LIMIT 1
+    ) k
+) weighed WHERE total < {_PAGE_BYTES} ORDER BY stream, type
+"""
 _Schema = Annotated[
     Raw,
     Meta(
@@ -73,27 +87,34 @@ async def load_schemas(db: Session, tenant: str, known: Schemas) -> Schemas:
     return Schemas(revision, folded | exact)
 
 
-async def list_event_types(db: Session, tenant: str, paging: Paging) -> Page[EventType]:
+async def list_event_types(
+    db: Session, tenant: str, paging: Paging, scope: Selector | None = None
+) -> Page[EventType]:
     stream, _, type = paging.after.partition("/")
-    order = (event_types.c.stream, event_types.c.type)
-    rows = await db.all(
-        select(event_types)
-        .where(event_types.c.tenant == tenant, tuple_(*order) > (stream, type))
-        .order_by(*order)
-        .limit(paging.limit + 1)
-    )
+    parts = covered([EVERYTHING], scope)
+    kinds = await find_kinds(db, tenant, parts, paging.limit + 1, (stream, type))
+    rows = await db.all(_ENTRIES, tenant, [k[0] for k in kinds], [k[1] for k in kinds])
+    if 1 < len(rows) < len(kinds):  # The page is full in bytes, and its last row is the spare one.
+        paging = Paging(limit=len(rows) - 1)
     return page(rows, paging, _event_type, lambda row: f"{row['stream']}/{row['type']}")
 
 
+async def find_event_type(
+    db: Session, tenant: str, stream: str, type: str, scope: Selector | None = None
+) -> Row | None:
+    stream = stream.lower()
+    if scope and not any(part.matches(stream, type) for part in scope.parts):
+        return None
+    return await db.first(select(event_types).filter_by(tenant=tenant, stream=stream, type=type))
+
+
 async def describe_event_type(
-    db: Session, tenant: str, stream: str, type: str, details: EventTypeDetails
+    db: Session, checker: SchemaChecker, tenant: str, stream: str, type: str, details: EventTypeDetails
 ) -> EventType:
     name = {"tenant": tenant, "stream": check_stream(stream), "type": check_type(type)}
     example, schema = _given(details.example, "example"), _given(details.schema, "schema")
     if schema:
-        validator = _compile(schema)
-        if example:
-            _validate(validator, example, "example", f"{stream}/{type}")
+        await checker.accept(db, tenant, (name["stream"], type), schema, example)
     values = {"description": details.description, "example": example, "schema": schema}
     async with db.transaction() as tx:
         await tx.run(
@@ -161,6 +182,3 @@ def _first_line(error: Exception) -> str:
     return line if len(line) <= 300 else f"{line[:100]} … {line[-190:]}"
 
 
-async def find_event_type(db: Session, tenant: str, stream: str, type: str) -> Row | None:
-    one = {"tenant": tenant, "stream": stream.lower(), "type": type}
-    return await db.first(select(event_types).filter_by(**one))

@@ -17,7 +17,7 @@ from streams.publishing.parsing import NewEvent
 
 _JSON = "application/json"
 # In the order in which a newcomer needs them.
-_TAGS = ("events", "systems", "webhooks", "recovery", "admin", "probes")
+_TAGS = ("events", "catalogue", "systems", "webhooks", "recovery", "keys", "tenants", "probes")
 _PROBLEMS = {
     400: "The body is not valid JSON, UTF-8 or gzip.",
     401: "The key is missing, unknown or revoked.",

@@ -1,4 +1,4 @@
-"""Events, streams and the catalogue."""
+"""Publishing and reading events."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,11 +7,9 @@ from typing import Annotated
 from msgspec import Meta
 
 from api.bodies import Payload
-from api.calls import INSPECT, MANAGE, PUBLISH, READ, READ_OWN, Call, operation
+from api.calls import MANAGE, PUBLISH, READ, READ_OWN, Call, operation
 from base.decoding import Input, Output
 from base.paging import Limit, Page, Paging, Position
-from streams import catalogue
-from streams.catalogue import EventType, EventTypeDetails
 from streams.events import Event, Receipt
 from streams.publishing import outbox
 from streams.publishing.outbox import RejectedEvent
@@ -19,7 +17,6 @@ from streams.publishing.parsing import parse_events
 from streams.reading import lookups
 from streams.reading.lookups import Events, Stream
 from streams.topics import Selector, accepted, parse_topic
-from systems.model.stored import load_system
 
 
 class Receipts(Output, kw_only=True):
@@ -92,30 +89,13 @@ async def list_streams(call: Call, query: Paging) -> Page[Stream]:
 @operation("GET /api/streams/{stream}/events", READ_OWN, reaches_back=True)
 async def read_stream(call: Call, stream: str, query: StreamQuery) -> Events:
     """Read one stream after a sequence."""
-    if call.caller.system_id:
-        named = {part.stream for each in await _own_selectors(call) for part in each.parts}
+    if (selectors := await call.selectors()) is not None:
+        named = {part.stream for each in selectors for part in each.parts}
         if named.isdisjoint(("*", stream.lower())):
             raise lookups.no_stream(stream.lower())
     events = await lookups.read_stream(call.db, call.tenant, stream, query.after, query.limit)
     events.data = await _visible(call, events.data)
     return events
-
-
-@operation("GET /api/event-types", INSPECT)
-async def list_event_types(call: Call, query: Paging) -> Page[EventType]:
-    """List the catalogue: every stream and type seen or described."""
-    return await catalogue.list_event_types(call.db, call.tenant, query)
-
-
-@operation("PUT /api/event-types/{stream}/{type:.+}", MANAGE)
-async def describe_event_type(
-    call: Call, stream: str, type: str, body: EventTypeDetails
-) -> EventType:
-    """Describe an event type.
-
-    Publishing enforces its `schema` from then on. A remote `$ref` is never fetched.
-    """
-    return await catalogue.describe_event_type(call.db, call.tenant, stream, type, body)
 
 
 @operation("GET /api/rejected-events", READ)
@@ -138,12 +118,8 @@ async def _publish(call: Call, body: Payload, stream: str | None) -> Receipts:
 
 async def _visible(call: Call, events: Sequence[Event]) -> list[Event]:
     """The topics are read after the events, so that they include any that applies to them."""
-    if call.caller.system_id is None:
+    if (selectors := await call.selectors()) is None:
         return list(events)
-    selectors = await _own_selectors(call)
     return [event for event in events if accepted(selectors, event)]
 
 
-async def _own_selectors(call: Call) -> list[Selector]:
-    system = await load_system(call.db, call.tenant, call.caller.system_id or "")
-    return [selector for webhook in system.webhooks for selector in webhook.selectors()]

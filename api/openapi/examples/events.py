@@ -22,6 +22,11 @@ EXAMPLES: dict[str, Any] = {
     "Stream": {"name": "user", "sequence": 7},
     "EventTypeDetails": _TYPE,
     "EventType": {"stream": "user", "type": "user.created", **_TYPE},
+    "TopicWarnings": {
+        "warnings": [
+            "`user/user.craeted` matches no event seen so far. Did you mean `user/user.created`?"
+        ]
+    },
     "RejectedEvent": {
         **_NEW_EVENT,
         "number": 4,
