@@ -109,7 +109,12 @@ async def find_event_type(
 
 
 async def describe_event_type(
-    db: Session, checker: SchemaChecker, tenant: str, stream: str, type: str, details: EventTypeDetails
+    db: Session,
+    checker: SchemaChecker,
+    tenant: str,
+    stream: str,
+    type: str,
+    details: EventTypeDetails,
 ) -> EventType:
     name = {"tenant": tenant, "stream": check_stream(stream), "type": check_type(type)}
     example, schema = _given(details.example, "example"), _given(details.schema, "schema")
@@ -180,5 +185,3 @@ def _first_line(error: Exception) -> str:
     line = str(error).partition("\n")[0]
     # The message quotes the value first, and the reason last.
     return line if len(line) <= 300 else f"{line[:100]} … {line[-190:]}"
-
-

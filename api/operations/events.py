@@ -121,5 +121,3 @@ async def _visible(call: Call, events: Sequence[Event]) -> list[Event]:
     if (selectors := await call.selectors()) is None:
         return list(events)
     return [event for event in events if accepted(selectors, event)]
-
-
