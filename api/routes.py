@@ -45,7 +45,7 @@ class Routes:
             tenant = request.headers.get("X-Tenant")
             call = await Call.begin(self._services, bearer_key(request), tenant)
             call.hung_up = lambda: request.transport is None
-            body = Body(budget, call.tenant, limit)
+            body = Body(budget, limit, call.tenant)
             try:
                 return _response(await self._reply(operation, request, call, body))
             finally:

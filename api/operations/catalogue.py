@@ -9,7 +9,7 @@ from base.decoding import Input, Output
 from base.paging import Page, Paging
 from streams import catalogue
 from streams.catalogue import EventType, EventTypeDetails
-from streams.reading.suggestions import topic_warnings
+from streams.catalogue.suggestions import topic_warnings
 from streams.topics import Selector
 
 

@@ -4,7 +4,7 @@ import difflib
 from collections import defaultdict
 
 from base.postgres.database import Session
-from streams.reading.kinds import Kind, covered, find_kinds, sample_kinds
+from streams.catalogue.kinds import Kind, covered, find_kinds, sample_kinds
 from streams.topics import EVERYTHING, Part, Selector, parse_topic
 
 _MOST_COMPLETIONS = 12

@@ -14,8 +14,8 @@ from base.decoding import Input, Output, nested_deeper
 from base.errors import Invalid, invalid
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
+from streams.catalogue.kinds import covered, find_kinds
 from streams.events import Draft, check_stream, check_type
-from streams.reading.kinds import covered, find_kinds
 from streams.schemas.checker import SchemaChecker
 from streams.tables import event_types, logs
 from streams.topics import EVERYTHING, Selector

@@ -6,7 +6,7 @@ A *kind* is a pair of stream and type. A tenant may have millions of streams, bu
 from collections.abc import Iterable
 
 from base.postgres.database import Session
-from streams.overlap import overlap
+from streams.catalogue.overlap import overlap
 from streams.topics import EVERYTHING, Part, Selector
 
 Kind = tuple[str, str]
