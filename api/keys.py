@@ -89,7 +89,7 @@ class Keyring:
         self._db = db
         self._operator_hash = _hash(operator_key)
         self._callers = Cache(self._load_caller, _CACHE_SECONDS)
-        self._tenants = Cache(lambda id: get_tenant(db.of(id), id), _CACHE_SECONDS)
+        self._tenants = Cache[str, Tenant](lambda id: get_tenant(db.of(id), id), _CACHE_SECONDS)
 
     async def caller(self, key: str) -> Caller:
         digest = _hash(key)
