@@ -1,4 +1,4 @@
-"""Alembic's entry point. `inorder.schema` hands it a connection that holds the migration lock."""
+"""Alembic's entry point. `migrations.runner` gives it a connection with the migration lock."""
 
 from alembic import context
 

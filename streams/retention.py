@@ -1,27 +1,38 @@
 """Removes a tenant's oldest events. The caller says which ones are still needed."""
 
 from collections.abc import Awaitable, Callable
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 
-from base.postgres.database import Database, Session
+from base.postgres.database import Database, Session, Transaction
 from streams import metrics
 from streams.reading.lookups import position_at
-from streams.tables import logs, tenants
+from streams.tables import HEAD, tenants
 from streams.tenants import Hold
 
 _STEP = 1000
 _STEPS_A_TURN = 10
 
-_ALLOW = "SELECT set_config('inorder.pruning', 'on', true)"
-_PRUNE = """
-WITH gone AS (
-    DELETE FROM inorder.events WHERE tenant = $1 AND position > $2 AND position <= $3
-    RETURNING logged_at
-)
-UPDATE inorder.tenants SET pruned = $3, pruned_logged_at = (SELECT max(logged_at) FROM gone)
-WHERE id = $1
+# The trigger on `events` refuses every DELETE without it.
+ALLOW_REMOVAL = "SET LOCAL inorder.pruning = 'on'"
+
+_EXTENT = f"SELECT retention_days, pruned, {HEAD}, now() FROM inorder.tenants WHERE id = $1"
+_PRUNE = f"""
+DELETE FROM inorder.events WHERE tenant = $1 AND position > $2 AND position <= (
+    SELECT max(position) FROM (
+        SELECT position FROM inorder.events WHERE tenant = $1 AND position > $2 AND position <= $3
+        ORDER BY position LIMIT {_STEP}) oldest)
+RETURNING position, logged_at, stream, sequence
+"""
+# An append continues from this sequence once a stream has no events left.
+_KEEP_SEQUENCES = """
+INSERT INTO inorder.streams AS s (tenant, name, sequence)
+SELECT $1, * FROM unnest($2::text[], $3::bigint[])
+ON CONFLICT (tenant, name) DO UPDATE SET sequence = excluded.sequence
+"""
+_RECORD = """
+UPDATE inorder.tenants SET pruned = $2, pruned_until = greatest(pruned_until, $3) WHERE id = $1
 """
 
 FirstNeeded = Callable[[Session, str], Awaitable[Hold | None]]
@@ -29,20 +40,32 @@ FirstNeeded = Callable[[Session, str], Awaitable[Hold | None]]
 
 async def expired_through(db: Session, tenant: str) -> tuple[int, int]:
     """The last position that is pruned, and the last that is older than `retentionDays`."""
-    [(days, pruned, head, now)] = await db.all(
-        select(tenants.c.retention_days, tenants.c.pruned, logs.c.head, func.now())
-        .join(logs, logs.c.tenant == tenants.c.id)
-        .where(tenants.c.id == tenant)
-    )
-    if days is None:
-        return pruned, pruned
-    return pruned, await position_at(db, tenant, now - timedelta(days=days), pruned, head)
+    pruned, through, _ = await _expired(db, tenant)
+    return pruned, through
+
+
+async def _expired(db: Session, tenant: str) -> tuple[int, int, datetime]:
+    node_time = datetime.now(UTC)
+    days, pruned, head, now = await db.first(_EXTENT, tenant) or (None, 0, None, node_time)
+    if days is None or head is None:
+        return pruned, pruned, now
+    # By the slower of two clocks, so that one that runs ahead deletes nothing early.
+    cutoff = min(now, node_time) - timedelta(days=days)
+    return pruned, await position_at(db, tenant, cutoff, pruned, head), cutoff
 
 
 async def prune_events(db: Database, first_needed: FirstNeeded) -> None:
+    """A tenant that fails does not stop the others."""
+    failure = None
     for (tenant,) in await db.all(select(tenants.c.id).where(tenants.c.retention_days > 0)):
-        while await _prune_some(db, tenant, first_needed):
-            pass
+        try:
+            pruned, through = await expired_through(db.of(tenant), tenant)
+            while through > pruned and await _prune_some(db.of(tenant), tenant, first_needed):
+                pass
+        except Exception as error:
+            failure = error
+    if failure:
+        raise failure
 
 
 async def _prune_some(db: Database, tenant: str, first_needed: FirstNeeded) -> bool:
@@ -52,12 +75,26 @@ async def _prune_some(db: Database, tenant: str, first_needed: FirstNeeded) -> b
         lock = select(tenants.c.id).where(tenants.c.id == tenant)
         if not await tx.value(lock.with_for_update(key_share=True, skip_locked=True)):
             return False
-        pruned, through = await expired_through(tx, tenant)
+        pruned, through, cutoff = await _expired(tx, tenant)
         if through > pruned and (hold := await first_needed(tx, tenant)):
             through = min(through, hold.position - 1)
-        through = min(through, pruned + _STEP * _STEPS_A_TURN)
-        await tx.run(_ALLOW)
-        for start in range(pruned, through, _STEP):
-            await tx.run(_PRUNE, tenant, start, min(through, start + _STEP))
-    metrics.pruned.inc(max(0, through - pruned))
-    return through > pruned
+        count = await _remove(tx, tenant, pruned, through, cutoff) if through > pruned else 0
+    metrics.pruned.inc(count)
+    return count > 0
+
+
+async def _remove(tx: Transaction, tenant: str, after: int, through: int, cutoff: datetime) -> int:
+    await tx.run(ALLOW_REMOVAL)
+    gone = []
+    for _ in range(_STEPS_A_TURN):
+        if not (rows := await tx.all(_PRUNE, tenant, after, through)):
+            break
+        gone += sorted(rows, key=lambda row: row["position"])
+        after = gone[-1]["position"]
+    if gone:
+        sequences = {row["stream"]: row["sequence"] for row in gone}
+        await tx.run(_KEEP_SEQUENCES, tenant, list(sequences), list(sequences.values()))
+        # A later time than the cutoff came from a wrong clock.
+        times = (row["logged_at"] for row in gone if row["logged_at"] <= cutoff)
+        await tx.run(_RECORD, tenant, after, max(times, default=None))
+    return len(gone)

@@ -17,8 +17,9 @@ from sqlalchemy import (
     Text,
     UniqueConstraint,
     func,
+    text,
 )
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
 metadata = MetaData(schema="inorder")
 
@@ -59,8 +60,13 @@ tenants = Table(
     key("id"),
     Column("retention_days", Integer),
     required("pruned", BigInteger, "0"),
-    Column("pruned_logged_at", Time),
+    # When the last pruned event was logged.
+    Column("pruned_until", Time),
+    Column("max_events_per_second", Integer),
+    Column("max_systems", Integer),
     now("created_at"),
+    # Set while the tenant's rows are being removed.
+    Column("deleted_at", Time),
 )
 
 # The counter that gives out positions. Its row lock, held until commit, orders a tenant's log.
@@ -68,9 +74,26 @@ logs = Table(
     "logs",
     metadata,
     tenant_key(),
+    # A tenant has one row. An old snapshot keeps every dead version of it, so its key changes
+    # every 128 writes, and `ORDER BY era DESC LIMIT 1` finds it without reading the others.
+    Column("era", BigInteger, primary_key=True, autoincrement=False, server_default="0"),
+    required("writes", BigInteger, "0"),
     required("head", BigInteger, "0"),
-    now("logged_at"),
     required("schema_revision", BigInteger, "0"),
+    # The `next` of the latest gap, or 0.
+    required("epoch", BigInteger, "0"),
+    # The server that last checked the log: see `inorder.check_log` in migration 0006.
+    Column("mark", Text),
+    Column("origin", Text),
+    Column("timeline", Text),
+    now("alive_at"),
+    now("last_logged_at"),
+    # The latest positions after which the database's clock went backwards.
+    required("clock_steps", ARRAY(BigInteger), "{}"),
+    # Tells this log from that of a deleted tenant with the same id.
+    now("created_at"),
+    # Always null. A node of release 0.1 is refused when it writes here.
+    Column("logged_at", Time),
 )
 
 # No event has a position above `after` and below `next`.
@@ -89,6 +112,7 @@ streams = Table(
     metadata,
     key("tenant"),
     key("name"),
+    # A stream's last sequence is that of its last event. This one counts once all are pruned.
     required("sequence", BigInteger),
 )
 
@@ -99,7 +123,7 @@ events = Table(
     key("position", BigInteger),
     required("sequence", BigInteger),
     required("timestamp", Time),
-    # Never decreases along the log, so a time can be found by bisection.
+    # Decreases only at `logs.clock_steps`, so a time can be found by bisection.
     required("logged_at", Time),
     required("id", Name),
     required("stream", Name),
@@ -111,6 +135,31 @@ events = Table(
     UniqueConstraint("tenant", "id", name="events_id"),
     UniqueConstraint("tenant", "stream", "sequence", name="events_sequence"),
     Index("events_kind", "tenant", "stream", "type", "position"),
+    Index("events_type", "tenant", text("lower(type)"), "position"),
+    # By hash, because a key can be longer than an index entry.
+    Index(
+        "events_key",
+        "tenant",
+        text("hashtextextended(key, 0::bigint)"),
+        "position",
+        postgresql_where=text("key IS NOT NULL"),
+    ),
+)
+
+# The types that have been published in any stream, in each of their spellings.
+types = Table("types", metadata, key("tenant"), key("type"))
+
+erasures = Table(
+    "erasures",
+    metadata,
+    key("tenant"),
+    key("id"),
+    # Null for an erasure by key. The key itself is not recorded.
+    Column("event_id", Name),
+    required("erased", BigInteger),
+    required("forced", Boolean),
+    required("actor", Text),
+    now("at"),
 )
 
 event_types = Table(
@@ -123,6 +172,14 @@ event_types = Table(
     # Bytes, because jsonb would round numbers and refuse \u0000.
     Column("example", LargeBinary),
     Column("schema", LargeBinary),
+    Index("event_types_type", "tenant", text("lower(type)"), "stream"),
+    Index(
+        "event_types_schemas",
+        "tenant",
+        "stream",
+        text("lower(type)"),
+        postgresql_where=text("schema IS NOT NULL"),
+    ),
 )
 
 
@@ -155,3 +212,12 @@ rejected_events = Table(
     required("detail", Text),
     now("rejected_at"),
 )
+
+
+def of_log(columns: str) -> str:
+    """A query for columns of the tenant `$1`'s row in `logs`, which stays quick under an old
+    snapshot."""
+    return f"SELECT {columns} FROM inorder.logs WHERE tenant = $1 ORDER BY era DESC LIMIT 1"
+
+
+HEAD = f"({of_log('head')})"

@@ -1,10 +1,11 @@
 """Tenants: each has a log of its own."""
 
 import re
+import time
 from datetime import datetime
 from typing import Annotated
 
-from msgspec import UNSET, Meta, UnsetType
+from msgspec import UNSET, Meta, UnsetType, field
 from sqlalchemy import select, update
 from sqlalchemy.dialects.postgresql import insert
 
@@ -12,14 +13,37 @@ from base.decoding import Input, Output
 from base.errors import Conflict, NotFound, invalid, shown
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
-from streams.tables import logs, tenants
+from streams.gaps import Gap, check_log, list_gaps
+from streams.tables import HEAD, gaps, logs, tenants
 
 DEFAULT = "default"
 TENANT = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 Days = Annotated[int, Meta(ge=1, le=36500)]
 
-_TENANTS = select(tenants, logs.c.head).join(logs, logs.c.tenant == tenants.c.id)
+EventsPerSecond = Annotated[
+    int, Meta(ge=1, le=1_000_000_000, description="Counted by each API node for itself.")
+]
+Systems = Annotated[int, Meta(ge=0, le=1_000_000_000)]
+
+_EXISTING = tenants.c.deleted_at.is_(None)
+_TENANT = f"""
+SELECT *, {HEAD} AS head FROM inorder.tenants WHERE id = $1 AND deleted_at IS NULL
+"""
+
+
+class TenantLimits(Output, kw_only=True):
+    """What a tenant may use. Null is no limit."""
+
+    events_per_second: EventsPerSecond | None = None
+    systems: Systems | None = None
+
+
+class LimitChanges(Input, kw_only=True):
+    """A limit that is left out stays as it is, and null removes it."""
+
+    events_per_second: EventsPerSecond | UnsetType | None = UNSET
+    systems: Systems | UnsetType | None = UNSET
 
 
 class NewTenant(Input, kw_only=True):
@@ -27,12 +51,14 @@ class NewTenant(Input, kw_only=True):
 
     id: Annotated[str, Meta(extra_json_schema={"pattern": f"^{TENANT.pattern}$"})]
     retention_days: Days | None = None
+    limits: LimitChanges | None = None
 
 
 class TenantChanges(Input, kw_only=True):
-    """`retentionDays: null` keeps events for ever."""
+    """`retentionDays: null` keeps events forever, and `limits: null` removes both limits."""
 
     retention_days: Days | UnsetType | None = UNSET
+    limits: LimitChanges | None = field(default_factory=LimitChanges)
 
 
 class Hold(Output, kw_only=True):
@@ -48,7 +74,9 @@ class Tenant(Output, kw_only=True):
 
     id: str
     retention_days: int | None
+    limits: TenantLimits
     head: int
+    gaps: Annotated[list[Gap], Meta(description="Oldest first.")]
     pruned_through: Annotated[int, Meta(description="The last position that is gone, or 0.")]
     retention_held_by: Hold | None = None
     created_at: datetime
@@ -57,23 +85,39 @@ class Tenant(Output, kw_only=True):
 async def create_tenant(db: Session, new: NewTenant) -> Tenant:
     if not TENANT.fullmatch(new.id):
         raise invalid(
-            "id", "must be 1 to 128 letters, digits, `.`, `_` or `-`, from a letter or digit on."
+            "id",
+            "must be 1 to 128 letters, digits, `.`, `_` or `-`, and begin with a letter or digit.",
         )
     async with db.transaction() as tx:
-        row = insert(tenants).values(id=new.id, retention_days=new.retention_days)
+        row = insert(tenants).values(
+            id=new.id, retention_days=new.retention_days, **_limit_columns(new.limits)
+        )
         if not await tx.value(row.on_conflict_do_nothing().returning(tenants.c.id)):
-            raise Conflict(
-                f"The tenant {shown(new.id)} exists already. Choose another `id`.",
-                code="tenant_exists",
-                field="id",
-            )
-        await tx.run(insert(logs).values(tenant=new.id))
+            raise await _taken(tx, new.id)
+        # Nodes may still cache the schemas of a deleted tenant with this id, by their revision.
+        await tx.run(insert(logs).values(tenant=new.id, schema_revision=time.time_ns() // 1000))
+        await check_log(tx, new.id)
         return await get_tenant(tx, new.id)
 
 
+async def _taken(db: Session, id: str) -> Conflict:
+    if await db.value(select(tenants.c.deleted_at).where(tenants.c.id == id)):
+        return Conflict(
+            f"The tenant {shown(id)} is still being deleted. Try again later, or choose "
+            "another `id`.",
+            code="tenant_being_deleted",
+            field="id",
+        )
+    return Conflict(
+        f"The tenant {shown(id)} exists already. Choose another `id`.",
+        code="tenant_exists",
+        field="id",
+    )
+
+
 async def get_tenant(db: Session, id: str) -> Tenant:
-    if TENANT.fullmatch(id) and (row := await db.first(_TENANTS.where(tenants.c.id == id))):
-        return _tenant(row)
+    if TENANT.fullmatch(id) and (row := await db.first(_TENANT, id)) and row["head"] is not None:
+        return _tenant(row, await list_gaps(db, id))
     raise no_tenant(id)
 
 
@@ -83,28 +127,48 @@ def no_tenant(id: str) -> NotFound:
 
 async def list_tenants(db: Session, paging: Paging) -> Page[Tenant]:
     rows = await db.all(
-        _TENANTS.where(tenants.c.id > paging.after).order_by(tenants.c.id).limit(paging.limit + 1)
+        select(tenants, logs.c.head)
+        .join(logs, logs.c.tenant == tenants.c.id)
+        .where(_EXISTING, tenants.c.id > paging.after)
+        .order_by(tenants.c.id)
+        .limit(paging.limit + 1)
     )
-    return page(rows, paging, _tenant, lambda row: row["id"])
+    found: dict[str, list[Gap]] = {row["id"]: [] for row in rows}
+    for gap in await db.all(select(gaps).where(gaps.c.tenant.in_(found)).order_by(gaps.c.next)):
+        fields = dict(gap)
+        found[fields.pop("tenant")].append(Gap(**fields))
+    return page(rows, paging, lambda row: _tenant(row, found[row["id"]]), lambda row: row["id"])
 
 
 async def change_tenant(db: Session, id: str, changes: TenantChanges) -> Tenant:
+    columns = _limit_columns(changes.limits)
     if changes.retention_days is not UNSET:
-        await db.run(
-            update(tenants).where(tenants.c.id == id).values(retention_days=changes.retention_days)
-        )
+        columns["retention_days"] = changes.retention_days
+    if columns:
+        await db.run(update(tenants).where(_EXISTING, tenants.c.id == id).values(columns))
     return await get_tenant(db, id)
 
 
-def _tenant(row: Row) -> Tenant:
+def _limit_columns(limits: LimitChanges | None) -> dict[str, int | None]:
+    limits = limits or LimitChanges(events_per_second=None, systems=None)
+    given = {"max_events_per_second": limits.events_per_second, "max_systems": limits.systems}
+    return {column: value for column, value in given.items() if value is not UNSET}
+
+
+def _tenant(row: Row, its_gaps: list[Gap]) -> Tenant:
     return Tenant(
         id=row["id"],
         retention_days=row["retention_days"],
+        limits=TenantLimits(
+            events_per_second=row["max_events_per_second"], systems=row["max_systems"]
+        ),
         head=row["head"],
+        gaps=its_gaps,
         pruned_through=row["pruned"],
         created_at=row["created_at"],
     )
 
 
 async def first_tenant_ids(db: Session, limit: int) -> list[str]:
-    return [row[0] for row in await db.all(select(tenants.c.id).order_by("id").limit(limit))]
+    query = select(tenants.c.id).where(_EXISTING).order_by("id").limit(limit)
+    return [row[0] for row in await db.all(query)]

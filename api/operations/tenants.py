@@ -29,5 +29,7 @@ async def get_tenant(call: Call, tenant_id: str) -> Tenant:
 
 @operation("PATCH /api/tenants/{tenant_id}", OPERATOR_ONLY)
 async def change_tenant(call: Call, tenant_id: str, body: TenantChanges) -> Tenant:
-    """Change a tenant's retention."""
-    return await with_hold(call.db, await tenants.change_tenant(call.db, tenant_id, body))
+    """Change a tenant's retention or limits."""
+    changed = await tenants.change_tenant(call.db, tenant_id, body)
+    call.db.after_commit(call.services.keyring.forget)
+    return await with_hold(call.db, changed)

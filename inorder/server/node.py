@@ -12,6 +12,8 @@ from sqlalchemy import update
 
 from api.calls import Services
 from api.idempotency import prune_answers
+from api.sessions import prune_sessions
+from base.errors import Unavailable
 from base.health import Health
 from base.postgres.database import Address, Database
 from base.postgres.lock_watch import watch_for_stuck_sessions
@@ -55,8 +57,10 @@ class Setup:
 @asynccontextmanager
 async def running_node(setup: Setup) -> AsyncIterator[Services]:
     settings = setup.settings
-    address = await reach(setup.database_url, settings.database_timeout_seconds)
-    await ensure_schema(address, migrate=setup.migrate)
+    timeout, patience = settings.database_timeout_seconds, settings.database_wait_seconds
+    address = await reach(setup.database_url, timeout, patience=patience)
+    direct = await _direct_address(settings, address)
+    await ensure_schema(direct, migrate=setup.migrate)
     async with AsyncExitStack() as stack:
         db = _pool(stack, address, settings.database_connections)
         await setup.vault.adopt(db)
@@ -66,11 +70,14 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
         # Background work has connections of its own, so that requests cannot starve it.
         background = _pool(stack, address, settings.database_connections)
         delay = 0.005 if settings.role == "all" else 0
-        notifier = Notifier(background, await _listen_address(settings, address), delay=delay)
+        notifier = Notifier(background, direct, delay=delay)
         stack.push_async_callback(_flush_briefly, notifier)
         health = Health()
         stack.push_async_callback(health.stop)
-        watcher = Watcher(background, notifier)
+        watcher = Watcher(background, notifier, lossless=settings.lossless_failover)
+        await _check_logs(watcher)
+        publisher = Publisher(db, watcher)
+        stack.callback(publisher.checker.close)
         guard, sender = start_sending(stack, settings, health)
         services = api_services(
             settings,
@@ -81,7 +88,7 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
             notifier=notifier,
             health=health,
             watcher=watcher,
-            publisher=Publisher(db, watcher),
+            publisher=publisher,
             sender=sender,
             public_url=settings.public_url or setup.url,
         )
@@ -117,7 +124,16 @@ async def _flush_briefly(notifier: Notifier) -> None:
         await asyncio.wait_for(notifier.flush(), 1)
 
 
-async def _listen_address(settings: Settings, address: Address) -> Address:
+async def _check_logs(watcher: Watcher) -> None:
+    """Makes any gaps before the first request. What takes long is left to the background."""
+    with suppress(TimeoutError, Unavailable):
+        async with asyncio.timeout(2):
+            await watcher.catch_up()
+            await watcher.checker.check_due()
+
+
+async def _direct_address(settings: Settings, address: Address) -> Address:
+    """For LISTEN and index builds, which need a session of their own."""
     if settings.database_direct_url is None:
         return address
     url = settings.database_direct_url.get_secret_value()
@@ -126,5 +142,6 @@ async def _listen_address(settings: Settings, address: Address) -> Address:
 
 async def _prune(db: Database, settings: Settings) -> None:
     await prune_answers(db)
+    await prune_sessions(db)
     await prune_records(db, settings.attempt_days)
     await prune_events(db, first_needed)

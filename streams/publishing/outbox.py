@@ -1,6 +1,8 @@
 """Moves what `inorder.publish()` wrote into the log, once its transaction has committed."""
 
-from datetime import datetime
+import asyncio
+from collections.abc import Iterator
+from datetime import datetime, timedelta
 
 import msgspec
 from msgspec import Raw
@@ -18,8 +20,8 @@ from streams.publishing.publisher import Publisher
 from streams.tables import rejected_events
 
 _WAITING_TENANTS = """
-SELECT t.id FROM inorder.tenants t,
-    LATERAL (SELECT FROM inorder.outbox o WHERE o.tenant = t.id LIMIT 1) waiting
+SELECT l.tenant FROM inorder.logs l,
+    LATERAL (SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant LIMIT 1) waiting
 """
 _TURN = "SELECT pg_try_advisory_xact_lock(hashtext('inorder.outbox'), hashtext($1))"
 # Uncommitted rows are invisible and hold nobody up. Among the visible ones, `number` gives the
@@ -43,6 +45,8 @@ VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
 """
 # Each row may hold a whole event, so a page is short whatever `limit` asks.
 _MOST_LISTED = 20
+_TENANTS_AT_ONCE = 4
+_TICK = timedelta(microseconds=1)
 
 
 class RejectedEvent(Output, kw_only=True):
@@ -70,41 +74,78 @@ class Sequencer:
         self._publisher = publisher
         self._notifier = notifier
         self._limits = limits
+        # A task for each tenant, so that a slow schema or a held lock delays only its own.
+        self._moving: dict[str, asyncio.Task[None]] = {}
+        self._slots = asyncio.Semaphore(_TENANTS_AT_ONCE)
         self._news = Signal()
         notifier.on("outbox", self._news.set)
 
     def start(self, health: Health) -> None:
-        health.repeat("sequencer", self.step, lambda: self._news.wait(self._notifier.poll_seconds))
+        health.spawn("sequencer", self._run(health))
 
-    async def step(self) -> None:
-        for (tenant,) in await self._db.all(_WAITING_TENANTS):
-            async with self._db.transaction() as tx:
-                if await tx.value(_TURN, tenant):
-                    await self._move(tx, tenant)
-                    tx.after_commit(self._news.set)
+    async def _run(self, health: Health) -> None:
+        async def start_moving() -> None:
+            waiting = {tenant for (tenant,) in await self._db.all(_WAITING_TENANTS)}
+            for tenant in failing - waiting:
+                failing.remove(tenant)
+                health.recover("sequencer", tenant)
+            for tenant in waiting - self._moving.keys():
+                self._moving[tenant] = tasks.create_task(move(tenant))
 
-    async def _move(self, tx: Transaction, tenant: str) -> None:
-        sound: list[Row] = []
+        async def move(tenant: str) -> None:
+            try:
+                if await self._take_turn(tenant):
+                    health.recover("sequencer", tenant)
+                    self._news.set()
+            except Exception as error:
+                failing.add(tenant)
+                health.fail("sequencer", error, tenant)
+            finally:
+                del self._moving[tenant]
+
+        failing: set[str] = set()
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                await health.attempt("sequencer", start_moving)
+                await self._news.wait(self._notifier.poll_seconds)
+
+    async def _take_turn(self, tenant: str) -> bool:
+        """Returns whether it moved anything."""
+        async with self._slots, self._db.of(tenant).transaction() as tx:
+            if not await tx.value(_TURN, tenant) or not (rows := await tx.all(_TAKE, tenant)):
+                return False
+            await self._move(tx, tenant, rows)
+        return True
+
+    async def _move(self, tx: Transaction, tenant: str, rows: list[Row]) -> None:
+        valid: list[Row] = []
         refused: list[tuple[Row, InorderError]] = []
-        for row in await tx.all(_TAKE, tenant):
+        for row in rows:
             try:
                 check_data(row["data"], self._limits)
                 # PostgreSQL's `json` lets a few things through that receivers' parsers refuse.
                 with explained(Raw, row["data"]):
                     msgspec.json.decode(row["data"], type=Raw)
-                sound.append(row)
+                valid.append(row)
             except InorderError as error:
                 refused.append((row, error))
-        outcomes = await self._publisher.append(tx, tenant, [[_draft(row)] for row in sound])
-        for row, outcome in zip(sound, outcomes, strict=True):
+        outcomes = await self._publisher.append(tx, tenant, [[each] for each in _drafts(valid)])
+        for row, outcome in zip(valid, outcomes, strict=True):
             if isinstance(outcome, InorderError):
                 refused.append((row, outcome))
         if refused:
             await tx.each(_REJECT, [_rejection(row, error) for row, error in refused])
 
 
-def _draft(row: Row) -> Draft:
-    return Draft(row["stream"], row["type"], row["data"], row["id"], row["key"], row["timestamp"])
+def _drafts(rows: list[Row]) -> Iterator[Draft]:
+    """Each gets a later timestamp than the one before, unless that came from a wrong clock."""
+    previous = None
+    for row in rows:
+        timestamp = row["timestamp"]
+        if previous and previous - timedelta(seconds=1) < timestamp <= previous:
+            timestamp = previous + _TICK
+        previous = timestamp
+        yield Draft(row["stream"], row["type"], row["data"], row["id"], row["key"], timestamp)
 
 
 def _rejection(row: Row, error: InorderError) -> list[object]:

@@ -1,6 +1,7 @@
 """Publishing: gathers a tenant's concurrent requests into one commit, and announces it."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,7 +12,9 @@ from streams import metrics
 from streams.events import Draft, Receipt
 from streams.publishing.append import Appended, Appender
 from streams.reading.watcher import Watcher
+from streams.schemas.checker import SchemaChecker
 
+# For each tenant.
 MAX_WAITING_REQUESTS = 4096
 _GROUP_BYTES = 4 << 20
 _EVENT_OVERHEAD_BYTES = 256
@@ -25,7 +28,8 @@ class Publisher:
         self._watcher = watcher
         self._appenders: dict[str, Appender] = {}
         self._groupers: dict[str, Grouper[Sequence[Draft], Outcome]] = {}
-        self._waiting = 0
+        self._waiting: Counter[str] = Counter()
+        self.checker = SchemaChecker()
 
     async def publish(self, db: Session, tenant: str, drafts: Sequence[Draft]) -> list[Receipt]:
         """Returns once the events are committed, or are part of `db` if it is a transaction."""
@@ -41,24 +45,24 @@ class Publisher:
         self, db: Session, tenant: str, requests: Sequence[Sequence[Draft]]
     ) -> list[Outcome]:
         if tenant not in self._appenders:
-            self._appenders[tenant] = Appender(tenant)
+            self._appenders[tenant] = Appender(tenant, self.checker, self._watcher.checker)
         started = time.monotonic()
         appended = await self._appenders[tenant].append(db, requests)
         db.after_commit(partial(self._committed, tenant, appended, started))
         return appended.outcomes
 
     async def _in_group(self, tenant: str, drafts: Sequence[Draft]) -> Outcome:
-        if self._waiting >= MAX_WAITING_REQUESTS:
+        if self._waiting[tenant] >= MAX_WAITING_REQUESTS:
             raise Overloaded("Too many publishes are waiting. Nothing was stored; send it again.")
         if tenant not in self._groupers:
-            append = partial(self.append, self._db, tenant)
+            append = partial(self.append, self._db.of(tenant), tenant)
             self._groupers[tenant] = Grouper(append, capacity=_GROUP_BYTES)
         weight = sum(len(draft.data) + _EVENT_OVERHEAD_BYTES for draft in drafts)
-        self._waiting += 1
+        self._waiting[tenant] += 1
         try:
             return await self._groupers[tenant].submit(drafts, weight)
         finally:
-            self._waiting -= 1
+            self._waiting[tenant] -= 1
 
     def _committed(self, tenant: str, appended: Appended, started: float) -> None:
         if appended.count:

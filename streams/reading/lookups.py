@@ -9,18 +9,36 @@ from sqlalchemy import select
 from base.decoding import Output
 from base.errors import NotFound, Pruned, invalid, shown
 from base.paging import Page, Paging, page
-from base.postgres.database import Session
+from base.postgres.database import Row, Session
 from base.times import parse_time
 from streams.events import Event
 from streams.reading.scanner import COLUMNS, WEIGHT, event_from
-from streams.tables import logs, streams, tenants
+from streams.tables import of_log, tenants
+from streams.tenants import no_tenant
 
 PAGE_BYTES = 2 << 20
 
-_EVENT = f"SELECT {COLUMNS} FROM inorder.events WHERE tenant = $1 AND "
-_LOGGED_AT = "SELECT logged_at FROM inorder.events WHERE tenant = $1 AND position = $2"
+_EVENT = f"SELECT {COLUMNS}, erased FROM inorder.events WHERE tenant = $1 AND "
+# A time in the future came from a wrong clock, and says nothing of when the event was logged.
+_FIRST_DATED = """
+SELECT position, logged_at FROM inorder.events
+WHERE tenant = $1 AND position >= $2 AND position <= $3
+  AND logged_at <= now() + interval '1 minute'
+ORDER BY position LIMIT 1
+"""
+_STREAMS = """
+SELECT name, coalesce((
+    SELECT sequence FROM inorder.events WHERE tenant = $1 AND stream = s.name
+    ORDER BY sequence DESC LIMIT 1), sequence) AS sequence
+FROM inorder.streams s WHERE tenant = $1
+"""
+_PRUNED_AFTER = """
+SELECT pruned > 0 AND NOT EXISTS (
+    SELECT FROM inorder.events WHERE tenant = $1 AND stream = $2 AND sequence <= $3
+) FROM inorder.tenants WHERE id = $1
+"""
 _OF_STREAM = f"""
-SELECT {COLUMNS} FROM (
+SELECT {COLUMNS}, erased FROM (
     SELECT *, sum({WEIGHT}) OVER (ORDER BY sequence) - {WEIGHT} AS before FROM (
         SELECT * FROM inorder.events WHERE tenant = $1 AND stream = $2 AND sequence > $3
         ORDER BY sequence LIMIT $4
@@ -45,8 +63,14 @@ class Events(Output, kw_only=True):
 
 async def find_event(db: Session, tenant: str, id: str) -> Event:
     if row := await db.first(_EVENT + "id = $2", tenant, id):
-        return event_from(row, tenant)
+        return _event(row, tenant)
     raise no_event(id)
+
+
+def _event(row: Row, tenant: str) -> Event:
+    event = event_from(row, tenant)
+    event.erased = row["erased"]
+    return event
 
 
 def no_event(id: str) -> NotFound:
@@ -55,16 +79,12 @@ def no_event(id: str) -> NotFound:
 
 async def event_at(db: Session, tenant: str, position: int) -> Event | None:
     row = await db.first(_EVENT + "position = $2", tenant, position)
-    return event_from(row, tenant) if row else None
+    return _event(row, tenant) if row else None
 
 
 async def list_streams(db: Session, tenant: str, paging: Paging) -> Page[Stream]:
-    rows = await db.all(
-        select(streams.c.name, streams.c.sequence)
-        .where(streams.c.tenant == tenant, streams.c.name > paging.after)
-        .order_by(streams.c.name)
-        .limit(paging.limit + 1)
-    )
+    query = f"{_STREAMS} AND name > $2 ORDER BY name LIMIT $3"
+    rows = await db.all(query, tenant, paging.after, paging.limit + 1)
     return page(rows, paging, lambda row: Stream(**row), lambda row: row["name"])
 
 
@@ -73,20 +93,23 @@ async def read_stream(
 ) -> Events:
     """Without `after`, it reads from the oldest event that is kept."""
     stream = stream.lower()
-    last = await db.value(
-        select(streams.c.sequence).where(streams.c.tenant == tenant, streams.c.name == stream)
-    )
-    if last is None:
+    found = await db.first(f"{_STREAMS} AND name = $2", tenant, stream)
+    if found is None:
         raise no_stream(stream)
+    last = found["sequence"]
     rows = await db.all(_OF_STREAM, tenant, stream, after or 0, limit)
     oldest = rows[0]["sequence"] if rows else last + 1
-    if after is not None and oldest > after + 1:
+    if (
+        after is not None
+        and oldest > after + 1
+        and await db.value(_PRUNED_AFTER, tenant, stream, after)
+    ):
         raise Pruned(
             f"Retention has removed this stream's events up to sequence {oldest - 1}. "
             f"Use `after={oldest - 1}`, or leave it out.",
             field="after",
         )
-    events = [event_from(row, tenant) for row in rows]
+    events = [_event(row, tenant) for row in rows]
     return Events(data=events, next=events[-1].sequence if events else max(after or 0, last))
 
 
@@ -96,17 +119,21 @@ def no_stream(name: str) -> NotFound:
 
 async def head_of(db: Session, tenant: str, *, hold: bool = False) -> int:
     """With `hold`, nothing is appended until the transaction ends."""
-    query = select(logs.c.head).where(logs.c.tenant == tenant)
-    return int(await db.value(query.with_for_update(read=True) if hold else query))
+    head: int | None = await db.value(of_log("head") + (" FOR SHARE" if hold else ""), tenant)
+    if head is None:
+        raise no_tenant(tenant)
+    return head
 
 
 async def hold_retention(db: Session, tenant: str) -> tuple[int, datetime | None]:
     """Stops pruning until the transaction ends. Returns the last pruned position and its time."""
-    [row] = await db.all(
-        select(tenants.c.pruned, tenants.c.pruned_logged_at)
+    row = await db.first(
+        select(tenants.c.pruned, tenants.c.pruned_until)
         .where(tenants.c.id == tenant)
         .with_for_update(read=True)
     )
+    if row is None:
+        raise no_tenant(tenant)
     return row[0], row[1]
 
 
@@ -145,12 +172,34 @@ async def resolve_point(db: Session, tenant: str, point: int | str, field: str) 
 
 
 async def position_at(db: Session, tenant: str, time: datetime, low: int, high: int) -> int:
-    """The last position in `low..high` that was logged at or before `time`, by bisection."""
+    """The last position in `low..high` before the first event that was logged after `time`.
+
+    It is `low` or an event's position. Times rise between the steps of the database's clock, so
+    each such stretch is bisected in turn.
+    """
+    steps = await db.value(of_log("clock_steps"), tenant) or []
+    found = start = low
+    for end in [*(step for step in steps if low < step < high), high]:
+        last, later_exists = await _bisect(db, tenant, time, start, end)
+        found = last if last > start else found
+        if later_exists:
+            break
+        start = end
+    return found
+
+
+async def _bisect(
+    db: Session, tenant: str, time: datetime, low: int, high: int
+) -> tuple[int, bool]:
+    """Also returns whether an event in the range was logged after `time`."""
+    later_exists = False
+    middle = low + 1  # Retention usually finds that even the oldest event is too young.
     while low < high:
-        middle = (low + high + 1) // 2
-        logged_at = await db.value(_LOGGED_AT, tenant, middle)
-        if logged_at is None or logged_at <= time:
-            low = middle
+        row = await db.first(_FIRST_DATED, tenant, middle, high)
+        if row and row["logged_at"] <= time:
+            low = row["position"]
         else:
             high = middle - 1
-    return low
+            later_exists |= row is not None
+        middle = (low + high + 1) // 2
+    return low, later_exists

@@ -1,22 +1,100 @@
-"""Finds the events of a topic through an index, without reading the others."""
+"""Finds the events of a topic or a key through an index, without reading the others.
 
-from streams.topics import kind_sql
+The cost does not depend on the number of streams. Each part of a topic has an index of its own:
+
+- `*` reads the primary key.
+- `*/type` and `*/prefix*` read `events_type`, once for each matching row of `types`.
+- A named stream reads `events_kind`, once for each of that stream's matching types.
+
+The arguments of these functions are SQL, for the tenant `$1`.
+"""
+
+from streams.topics import EVERYTHING, kind_sql
 
 
-def matching_positions(patterns: str, after: str, through: str, where: str, limit: str) -> str:
-    """A query for the `position` of the first `limit` matching events of the tenant `$1`, in order.
+def matching_positions(
+    patterns: str, after: str, through: str, where: str, limit: str, *, descending: bool = False
+) -> str:
+    """A query for the `position` of the first `limit` matching events, in order.
 
-    The arguments are SQL. `patterns` is a text array of `Part.pattern`, the positions are above
-    `after` and up to `through`, and `where` is a further condition on the event `e`.
+    `patterns` is a text array of `Part.pattern`, the positions are above `after` and up to
+    `through`, and `where` is a further condition on the event `e`. With `descending` it gives
+    the last ones, newest first.
     """
-    return f"""
-    SELECT hit.position FROM inorder.event_types k, LATERAL (
+    order = "DESC" if descending else "ASC"
+    everything = f"'{EVERYTHING.pattern}' = ANY ({patterns})"
+
+    def events(condition: str) -> str:
+        return f"""
         SELECT e.position FROM inorder.events e
-        WHERE (e.tenant, e.stream, e.type, e.position) > ($1, k.stream, k.type, {after})
-          AND e.tenant = $1 AND e.stream = k.stream AND e.type = k.type
+        WHERE e.tenant = $1 AND {condition}
           AND e.position > {after} AND e.position <= {through} AND ({where})
-        ORDER BY e.position LIMIT {limit}
-    ) hit
-    WHERE k.tenant = $1 AND {kind_sql("k")} LIKE ANY ({patterns})
-    ORDER BY hit.position LIMIT {limit}
+        ORDER BY e.position {order} LIMIT {limit}
+        """
+
+    def along(columns: str, values: str) -> str:
+        return events(_along(columns, values, through if descending else after, descending))
+
+    of_type = along("lower(e.type)", "lower(kind.type)")
+    of_kind = along("e.stream, e.type", "kind.stream, kind.type")
+    return f"""
+    SELECT DISTINCT hits.position FROM (
+        ({events(everything)})
+        UNION ALL
+        SELECT hit.position FROM ({_any_stream_types(patterns)}) kind, LATERAL ({of_type}) hit
+        WHERE NOT {everything}
+        UNION ALL
+        SELECT hit.position FROM ({named_kinds(patterns)}) kind, LATERAL ({of_kind}) hit
+        WHERE NOT {everything}
+    ) hits ORDER BY hits.position {order} LIMIT {limit}
+    """
+
+
+def key_positions(
+    key: str, after: str, through: str, where: str, limit: str, *, descending: bool = False
+) -> str:
+    """Like `matching_positions`, for the events with a key."""
+    start = through if descending else after
+    hashed = _along("hashtextextended(e.key, 0)", f"hashtextextended({key}, 0)", start, descending)
+    return f"""
+    SELECT e.position FROM inorder.events e
+    WHERE e.tenant = $1 AND e.key = {key} AND {hashed}
+      AND e.position > {after} AND e.position <= {through} AND ({where})
+    ORDER BY e.position {"DESC" if descending else "ASC"} LIMIT {limit}
+    """
+
+
+def _along(columns: str, values: str, start: str, descending: bool) -> str:
+    """The second comparison adds nothing, but keeps the planner on the index of these columns.
+
+    It must hold for every entry that the scan meets, or the scan would not stop at the first
+    entry of other values.
+    """
+    beyond = "<=" if descending else ">"
+    return f"""({columns}) = ({values})
+        AND (e.tenant, {columns}, e.position) {beyond} ($1, {values}, {start})"""
+
+
+def named_kinds(patterns: str) -> str:
+    """A query for the `stream` and `type` of the catalogue's entries in the streams that
+    `patterns` names, as far as it matches them."""
+    return f"""
+    SELECT entry.stream, entry.type FROM (
+        SELECT DISTINCT replace(split_part(pattern, ',', 1), chr(92), '') COLLATE "C" AS name
+        FROM unnest({patterns}) pattern WHERE left(pattern, 1) <> '%'
+    ) named, LATERAL (
+        SELECT stream, type FROM inorder.event_types entry
+        WHERE entry.tenant = $1 AND entry.stream = named.name
+          AND (entry.tenant, entry.stream, entry.type) > ($1, named.name, '')
+          AND {kind_sql("entry")} LIKE ANY ({patterns})
+        ORDER BY entry.type OFFSET 0
+    ) entry
+    """
+
+
+def _any_stream_types(patterns: str) -> str:
+    """With no stream before the comma, only a pattern for any stream can match."""
+    return f"""
+    SELECT known.type FROM inorder.types known
+    WHERE known.tenant = $1 AND ',' || lower(known.type) LIKE ANY ({patterns}) OFFSET 0
     """

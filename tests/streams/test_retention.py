@@ -100,7 +100,7 @@ async def test_old_attempts_answers_and_sent_alerts_are_pruned(api, receiver, ma
         """
     )
     recent = await make_records("new")
-    await prune_records(api.services.db)
+    await prune_records(api.services.db, 30)
     await prune_answers(api.services.db)
     for table in ("attempts", "alerts"):
         assert [r[0] for r in await sql.fetch(f"SELECT system_id FROM inorder.{table}")] == [

@@ -6,11 +6,13 @@ from api.openapi.examples.values import SYSTEM_ID, TIME
 
 EXAMPLES: dict[str, Any] = {
     "NewTenant": {"id": "acme"},
-    "TenantChanges": {"retentionDays": 90},
+    "TenantChanges": {"retentionDays": 90, "limits": {"eventsPerSecond": 500}},
     "Tenant": {
         "id": "acme",
         "retentionDays": 90,
+        "limits": {"eventsPerSecond": 500, "systems": None},
         "head": 42,
+        "gaps": [],
         "prunedThrough": 30,
         "retentionHeldBy": {"systemId": SYSTEM_ID, "name": "crm", "position": 31},
         "createdAt": TIME,
