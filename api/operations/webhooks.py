@@ -1,6 +1,6 @@
 """Webhooks."""
 
-from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, Call, operation
+from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, MANAGE_SCOPED, Call, operation
 from base.paging import Page, Paging
 from systems.manage import webhook_secrets, webhooks
 from systems.manage.sample import Sample, SampleResult, send_sample
@@ -14,7 +14,7 @@ _ONE = _ALL + "/{webhook_id}"
 _PLAIN = Sample()
 
 
-@operation(f"POST {_ALL}", MANAGE_OWN, status=201, reaches_back=True)
+@operation(f"POST {_ALL}", MANAGE_SCOPED, status=201, reaches_back=True)
 async def add_webhook(call: Call, system_id: str, body: NewWebhook) -> CreatedWebhook:
     """Add a webhook.
 
@@ -50,7 +50,7 @@ async def change_webhook(
     )
 
 
-@operation(f"DELETE {_ONE}", MANAGE_OWN, status=204)
+@operation(f"DELETE {_ONE}", MANAGE_SCOPED, status=204)
 async def remove_webhook(call: Call, system_id: str, webhook_id: str) -> None:
     """Remove a webhook.
 

@@ -14,6 +14,7 @@ from inorder.server.settings import Settings
 from systems.alerts.compose import Composer
 from systems.alerts.dispatcher import Dispatcher
 from systems.alerts.mailers import Folder
+from systems.outbound.dialer import Proxy
 from systems.outbound.guard import Guard
 from systems.outbound.sender import Sender
 from systems.outbound.stalls import Stalls
@@ -25,7 +26,8 @@ def start_sending(
     stack: AsyncExitStack, settings: Settings, health: Health
 ) -> tuple[Guard, Sender]:
     guard, stalls = Guard(settings.networks), Stalls()
-    sender = Sender(guard, stalls)
+    proxy = Proxy.from_url(settings.proxy_url.get_secret_value()) if settings.proxy_url else None
+    sender = Sender(guard, stalls, proxy)
     stack.push_async_callback(sender.close)
     health.spawn("stall watch", stalls.watch())
     return guard, sender

@@ -13,6 +13,7 @@ from streams.events import Event
 from systems.delivery.progress import record_attempt
 from systems.model.context import Context
 from systems.model.stored import StoredSystem, load_system
+from systems.outbound.faults import ProxyFault
 from systems.outbound.sender import Sender
 from systems.outbound.target import Request, Target
 
@@ -52,7 +53,13 @@ async def send_sample(
         position=0,
         data=Raw(data),
     )
-    sent = await target.send(sender, Request([sample], target.body([sample]), "test"))
+    try:
+        sent = await target.send(sender, Request([sample], target.body([sample]), "test"))
+    except ProxyFault as fault:  # No request left, so there is no attempt to record.
+        error = fault.detail
+        return SampleResult(
+            outcome="failed", status=None, duration_ms=0, error=error, response=None
+        )
     await record_attempt(context.db, sent)
     response = sent.response
     return SampleResult(

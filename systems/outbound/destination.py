@@ -11,6 +11,7 @@ from base.decoding import storable
 from base.errors import Invalid, invalid, shown
 from systems.model.context import HostCheck
 from systems.outbound.profiles import PROFILES
+from systems.outbound.signing import to_base64
 
 MAX_HEADERS = 20
 MAX_HEADER_LENGTH = 4096
@@ -42,13 +43,7 @@ def check_url(text: str, guard: HostCheck, field: str = "url") -> tuple[str, Cre
     if not re.match(r"https?://", text, re.IGNORECASE):
         raise invalid(field, "must begin with http:// or https://.")
     try:
-        parts = urlsplit(text)
-        userinfo, at, _ = parts.netloc.rpartition("@")
-        url = text.replace(userinfo + at, "", 1)
-        target = wire_url(url)
-        if not _HOST.fullmatch(target.raw_host or "") or not target.port:
-            raise ValueError
-        username, _, password = (unquote(p, errors="strict") for p in userinfo.partition(":"))
+        target, credentials = split_url(text)
     except ValueError:
         raise invalid(
             field, "needs a valid host, and a port from 1 to 65535: https://example.com/hook."
@@ -57,7 +52,28 @@ def check_url(text: str, guard: HostCheck, field: str = "url") -> tuple[str, Cre
         guard.check_host(target.raw_host or "")
     except Invalid as error:
         raise Invalid(f"`{field}`: {error.detail}", code=error.code, field=field) from None
-    return url, check_credentials(username, password, field) if userinfo else None
+    return _without_credentials(text), credentials and check_credentials(*credentials, field)
+
+
+def split_url(text: str) -> tuple[URL, Credentials | None]:
+    """Raises ValueError unless the text is an http or https URL with a valid host and port."""
+    text = text.strip()
+    target = wire_url(_without_credentials(text))
+    valid = _HOST.fullmatch(target.raw_host or "") and target.port
+    if not valid or target.scheme not in ("http", "https"):
+        raise ValueError
+    userinfo = urlsplit(text).netloc.rpartition("@")[0]
+    username, _, password = (unquote(part, errors="strict") for part in userinfo.partition(":"))
+    return target, Credentials(username, password) if userinfo else None
+
+
+def _without_credentials(text: str) -> str:
+    userinfo, at, _ = urlsplit(text).netloc.rpartition("@")
+    return text.replace(userinfo + at, "", 1)
+
+
+def basic_authorization(username: str, password: str) -> str:
+    return f"Basic {to_base64(f'{username}:{password}'.encode())}"
 
 
 def wire_url(url: str) -> URL:

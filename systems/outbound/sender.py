@@ -1,35 +1,42 @@
-"""The HTTP client. A receiver's failure is a returned `Response`; an exception is our own fault."""
+"""The HTTP client. It returns a receiver's failure as a `Response`, and raises Inorder's own."""
 
-import errno
-import os
-import socket
+import asyncio
 import ssl
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from contextvars import ContextVar
-from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Any
 
-import aiohttp
-from aiohttp.http import HttpProcessingError, RawResponseMessage
 from msgspec import Struct
 
-from base.errors import InorderError
-from systems.outbound.exchange import Endpoint, exchange
-from systems.outbound.guard import Guard, refusal
+from systems.outbound.connection import Connection, HandshakeCut
+from systems.outbound.dialer import LOGIN_REFUSED, Dialer, Proxy
+from systems.outbound.exchange import Endpoint, header_lines
+from systems.outbound.faults import (
+    Disconnected,
+    NoResponse,
+    ProxyFault,
+    Refused,
+    raise_if_own,
+    reason,
+)
+from systems.outbound.faults import OwnFault as OwnFault
+from systems.outbound.guard import Guard
+from systems.outbound.pool import Descriptors, Pool
+from systems.outbound.resolver import Resolver
+from systems.outbound.response_reader import ResponseReader
 from systems.outbound.stalls import Stalls
+from systems.outbound.tls import ssl_reason
 
 EXCERPT_BYTES = 1024
-_OUR_ERRNOS = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
-_CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, ConnectionError)
+# Reading a short body to its end lets the connection be used again.
+_MOST_TO_READ = 16 << 10
+_MOST_TO_READ_WHOLE = 128 << 10
+_NEEDS_CERTIFICATE = "The receiver requires a client certificate. Set the webhook's `tls`"
+# The TLS alerts with which a server turns down a certificate that it was shown.
+_CERTIFICATE_ALERTS = ("certificate", "unknown ca", "access denied")
 
-
-class OwnFault(InorderError):
-    """A request failed because of this process or its machine. It spends no retry."""
-
-    code = "own_fault"
+# It is called for each request on the wire, so that no timestamp or delivery id is sent twice.
+Headers = Callable[[], Mapping[str, str]]
 
 
 class Response(Struct, gc=False):
@@ -37,9 +44,9 @@ class Response(Struct, gc=False):
     error: str | None = None
     excerpt: str | None = None
     retry_after: str | None = None
-    # The guard refused the address: trying again would change nothing.
+    # The guard refused the address, so trying again would change nothing.
     refused: bool = False
-    # Of a failure only, bounded and without secrets.
+    # Of a failure only. `Target.send` bounds them and hides secrets in them.
     headers: dict[str, str] | None = None
 
     @property
@@ -47,116 +54,105 @@ class Response(Struct, gc=False):
         return self.error is None
 
 
-@dataclass(slots=True)
-class _Dialling:
-    """What happened when one request asked for sockets."""
-
-    opened: bool = False
-    refused: str | None = None
-
-
-_dialling: ContextVar[_Dialling] = ContextVar("dialling")
-
-
 class Sender:
-    def __init__(self, guard: Guard, stalls: Stalls) -> None:
-        self._guard = guard
+    def __init__(
+        self,
+        guard: Guard,
+        stalls: Stalls,
+        proxy: Proxy | None = None,
+        descriptors: Descriptors | None = None,
+    ) -> None:
+        descriptors = descriptors or Descriptors.of_this_process()
         self._stalls = stalls
-        # c-ares, because a few slow names would fill the threads of the default resolver.
-        self._resolver = aiohttp.AsyncResolver()
-        self._kept_alive = self._connector(force_close=False)
-        self._fresh = self._connector(force_close=True)
+        self._proxy = proxy
+        self._pool = Pool(descriptors.connections)
+        self._dialer = Dialer(guard, Resolver(descriptors.lookups), proxy)
+        self._now = asyncio.get_running_loop().time
 
     async def close(self) -> None:
-        await self._kept_alive.close()
-        await self._fresh.close()
-        await self._resolver.close()
+        self._pool.close()
 
     async def post(
-        self, endpoint: Endpoint, headers: Mapping[str, str], body: bytes, seconds: float
+        self, endpoint: Endpoint, headers: Headers, body: bytes, seconds: float, whole: bool = False
     ) -> Response:
-        dialling = _Dialling()
-        _dialling.set(dialling)
-        stalled, began = self._stalls.total(), time.monotonic()
-        try:
+        """With `whole`, the caller needs the response's body, and not just an excerpt of it."""
+        stalled, pool, left, fresh = self._stalls.total(), self._pool, seconds, False
+        while True:
+            # A wait for a descriptor is not the receiver's, so the deadline leaves it out.
+            connection = pool.take(endpoint, fresh) or await pool.wait(endpoint, fresh)
+            began, reused = self._now(), connection.reused
+            reader = ResponseReader(_MOST_TO_READ_WHOLE if whole else _MOST_TO_READ, reused=reused)
             try:
-                response = await exchange(self._kept_alive, endpoint, headers, body, seconds)
-            except _CLOSED as error:
-                left = began + seconds - time.monotonic()
-                if dialling.opened or isinstance(error, aiohttp.ClientConnectorError) or left <= 0:
-                    raise
+                if not reused:
+                    await self._dialer.dial(connection, endpoint, began + left, race=pool.roomy)
+                head = self._head(connection, endpoint, headers(), len(body))
+                await connection.exchange(head, body, reader, began + left, whole)
+                break
+            except (NoResponse, OSError) as error:
+                left -= self._now() - began
                 # The receiver had closed an idle connection, and maybe its others too.
-                response = await exchange(self._fresh, endpoint, headers, body, left)
-        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
-            if getattr(error, "errno", None) in _OUR_ERRNOS:
-                raise OwnFault(f"This machine is out of resources: {_reason(error)}") from error
+                fresh = reused and left > 0 and isinstance(error, Disconnected | ssl.SSLError)
+                if not fresh:
+                    self._raise_if_paused(stalled, seconds)
+                    cause = _describe(error, endpoint, seconds)
+                    return Response(error=cause, refused=isinstance(error, Refused))
+            finally:
+                pool.release(connection, endpoint, began)
+        excerpt = None
+        if reader.body:
+            kept = reader.body if whole else reader.body[:_MOST_TO_READ]
+            excerpt = kept.decode(errors="replace").replace("\0", "\ufffd")
+        if 200 <= reader.status < 300:
+            return Response(reader.status, None, excerpt)
+        if reader.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
             self._raise_if_paused(stalled, seconds)
-            if dialling.refused and not dialling.opened:
-                return Response(error=refusal(dialling.refused), refused=True)
-            return Response(error=_describe(error, seconds))
-        answer = _answer(*response)
-        if answer.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
-            self._raise_if_paused(stalled, seconds)
-        return answer
+        if reader.status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED and connection.forwarded:
+            raise ProxyFault(LOGIN_REFUSED)
+        received, cause = reader.headers(), _describe_status(reader.status, reader.body)
+        return Response(reader.status, cause, excerpt, received.get("retry-after"), False, received)
+
+    def _head(
+        self, connection: Connection, endpoint: Endpoint, headers: Mapping[str, str], length: int
+    ) -> bytes:
+        target, lines = endpoint.path, header_lines(headers)
+        if connection.forwarded and self._proxy:
+            target, lines = endpoint.url, f"{lines}{self._proxy.headers}Connection: close\r\n"
+        return (
+            f"POST {target} HTTP/1.1\r\n{endpoint.headers}{lines}Content-Length: {length}\r\n\r\n"
+        ).encode()
 
     def _raise_if_paused(self, stalled_before: float, seconds: float) -> None:
         if self._stalls.total() - stalled_before > min(seconds / 4, 1):
             raise OwnFault("This process was paused during a request")
 
-    def _connector(self, *, force_close: bool) -> aiohttp.TCPConnector:
-        # No limit: a request that waited for a slot would pay for another system's hang.
-        return aiohttp.TCPConnector(
-            limit=0,
-            force_close=force_close,
-            resolver=self._resolver,
-            socket_factory=self._open_socket,
-        )
 
-    def _open_socket(self, address_info: Any) -> socket.socket:
-        """The guard sits here, past every resolver, on the address that is about to be dialled."""
-        family, kind, protocol, _, (host, *_) = address_info
-        dialling = _dialling.get()
-        if not self._guard.permits(host):
-            dialling.refused = host
-            raise PermissionError(errno.EACCES, "refused by the destination guard")
-        dialling.opened = True
-        return socket.socket(family, kind, protocol)
-
-
-def _answer(message: RawResponseMessage, body: bytes) -> Response:
-    excerpt = body.decode(errors="replace").replace("\0", "\ufffd") or None
-    if 200 <= message.code < 300:
-        return Response(message.code, None, excerpt)
-    retry_after = message.headers.get("Retry-After")
-    return Response(message.code, _describe_status(message.code), excerpt, retry_after)
-
-
-def _describe_status(status: int) -> str:
+def _describe_status(status: int, body: bytes) -> str:
     text = f"HTTP {status}"
     with suppress(ValueError):
         text += f" {HTTPStatus(status).phrase}"
+    if b"No required SSL certificate was sent" in body:  # nginx refuses after the handshake.
+        return f"{text}. {_NEEDS_CERTIFICATE}"
     return f"{text}; redirects are not followed" if 300 <= status < 400 else text
 
 
-def _describe(error: Exception, seconds: float) -> str:
-    """In our own words: the client's messages quote the URL, which may hold a token."""
+def _describe(error: NoResponse | OSError, endpoint: Endpoint, seconds: float) -> str:
+    identified = bool(endpoint.tls and endpoint.tls.client_key)
+    hint = f"may {'have refused the' if identified else 'require a'} client certificate"
+    if isinstance(error, HandshakeCut):
+        return f"The receiver closed the connection at the TLS handshake. It {hint}"
+    if isinstance(error, NoResponse):
+        return str(error)
     if isinstance(error, TimeoutError):
-        return f"Timed out after {seconds:g} seconds"
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        cause = getattr(error.certificate_error, "verify_message", "it is not valid")
-        return f"The TLS certificate was refused: {cause}"
-    if isinstance(error, aiohttp.ClientSSLError | ssl.SSLError):
-        cause = getattr(getattr(error, "os_error", error), "reason", None)
-        return f"TLS failed: {cause or 'no handshake'}"
-    if isinstance(error, aiohttp.ClientConnectorDNSError):
-        return f"The name {error.host} could not be resolved"
-    if isinstance(error, aiohttp.ClientConnectorError):
-        return f"Could not connect: {_reason(error)}"
-    if isinstance(error, _CLOSED):
-        return "The receiver closed the connection without an answer"
-    return "The receiver's answer was not valid HTTP"
-
-
-def _reason(error: Exception) -> str:
-    number = getattr(error, "errno", None)
-    return os.strerror(number).lower() if number else "no address answered"
+        return f"Timed out after {seconds:.3g} seconds"
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"The TLS certificate was refused: {error.verify_message}"
+    if not isinstance(error, ssl.SSLError):
+        raise_if_own(error)
+        return f"Could not connect: {reason(error)}"
+    cause = ssl_reason(error)
+    if "alert" in cause and any(alert in cause for alert in _CERTIFICATE_ALERTS):
+        refused = f"The receiver refused the client certificate: {cause}"
+        return refused if identified else _NEEDS_CERTIFICATE
+    if "handshake failure" in cause:  # All that a server says before TLS 1.3.
+        return f"TLS failed: {cause}. The receiver {hint}"
+    return f"TLS failed: {cause}"

@@ -1,11 +1,11 @@
 """A webhook that is ready to be sent to: it builds, signs and sends its requests."""
 
-import base64
 import hashlib
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from datetime import datetime
+from functools import cached_property
 
-import msgspec
 from msgspec import Struct
 
 from streams.events import Event
@@ -13,14 +13,14 @@ from systems.model import metrics
 from systems.model.records import Kind
 from systems.model.stored import StoredSystem, StoredWebhook
 from systems.model.vault import Vault
-from systems.outbound.destination import wire_url
+from systems.outbound.destination import basic_authorization, wire_url
 from systems.outbound.exchange import Endpoint
-from systems.outbound.profiles import PROFILES, Message, request_body
-from systems.outbound.sender import EXCERPT_BYTES, Response, Sender
-
-_json = msgspec.json.Encoder().encode
-# Anything shorter would turn up in ordinary text.
-_SHORTEST_HIDDEN = 4
+from systems.outbound.oauth import Grant, access_token
+from systems.outbound.profiles import PROFILES, Message, Profile, request_body
+from systems.outbound.redaction import HIDDEN, redact, spellings
+from systems.outbound.sender import Response, Sender
+from systems.outbound.signing import HmacSigner
+from systems.outbound.tls import TlsSettings
 
 
 class Request(Struct, gc=False):
@@ -52,25 +52,18 @@ class Target:
         self.selectors = webhook.selectors(above=webhook.position)
         self._profile = PROFILES[webhook.profile]
         self._secrets = secrets = webhook.secrets(vault)
-        signing = [
-            each for each in (secrets.signing_key or secrets.secret, secrets.previous) if each
-        ]
-        self._keys = {secret: self._profile.signer(secret) for secret in signing}
-        custom = set(map(str.lower, secrets.headers))
-        headers = {
-            n: value
-            for n, value in {"User-Agent": self._profile.user_agent, "Accept": "*/*"}.items()
-            if n.lower() not in custom
-        }
-        headers |= {"Content-Type": self._profile.content_type, "Accept-Encoding": "identity"}
-        headers |= secrets.headers
-        hidden = [*signing, *secrets.headers.values(), secrets.password or ""]
+        signing = filter(None, (secrets.signing_key or secrets.secret, secrets.previous))
+        self._signers = {secret: self._profile.signer(secret) for secret in signing}
+        self._custom = dict(secrets.headers)
         if webhook.username is not None:
-            token = base64.b64encode(f"{webhook.username}:{secrets.password}".encode()).decode()
-            headers["Authorization"] = f"Basic {token}"
-            hidden.append(token)
-        self._endpoint = Endpoint(wire_url(webhook.url), headers)
-        self._hidden = _spellings(hidden)
+            basic = basic_authorization(webhook.username, secrets.password or "")
+            self._custom["Authorization"] = basic
+        tls, oauth = None, webhook.security.oauth
+        if shown := webhook.security.tls:
+            tls = TlsSettings(shown.ca_certificate, shown.client_certificate, secrets.client_key)
+        self._grant = oauth and Grant.of(oauth, secrets.client_secret or "", tls)
+        headers = _constant_headers(self._profile, self._custom)
+        self._endpoint = Endpoint(wire_url(webhook.url), headers, tls)
 
     @property
     def body_form(self) -> Hashable:
@@ -82,39 +75,61 @@ class Target:
 
     async def send(self, sender: Sender, request: Request) -> Sent:
         began_us, began = time.time_ns() // 1000, time.monotonic()
-        headers = self._profile.headers(self._message(request, began_us / 1e6))
-        headers |= order_headers(
-            request.kind,
-            request.attempt,
-            request.events[-1].position,
-            request.lane,
-            request.previous_position,
-        )
         seconds = self.system.policy.timeout_seconds
-        response = await sender.post(self._endpoint, headers, request.body, seconds)
+        tokens: list[str] = []
+        if self._grant:
+            response = await self._post_with_token(sender, self._grant, request, tokens)
+        else:
+            response = await sender.post(
+                self._endpoint, lambda: self._headers(request), request.body, seconds
+            )
         duration = time.monotonic() - began
-        if response.excerpt:
-            response.excerpt = self._without_secrets(response.excerpt)
+        if response.excerpt or response.headers:
+            redact(response, spellings(tokens) + self._hidden if tokens else self._hidden)
         (metrics.accepted if response.accepted else metrics.failed).inc()
         metrics.request_seconds.observe(duration)
         return Sent(self, request, began_us, int(duration * 1e6) / 1000, response)
 
-    def _message(self, request: Request, now: float) -> Message:
-        keys = [self._keys[each] for each in self._profile.signing_secrets(self._secrets, now)]
-        first = request.events[0]
-        if self.system.policy.batch is None:
-            return Message(
-                first.id, first.type, self.webhook.topics[-1].topic, int(now), request.body, keys
-            )
-        ids = " ".join([event.id for event in request.events])
-        digest = hashlib.sha256(ids.encode()).hexdigest()
-        return Message(f"batch_{digest[:32]}", "", "", int(now), request.body, keys)
+    async def _post_with_token(
+        self, sender: Sender, grant: Grant, request: Request, tokens: list[str]
+    ) -> Response:
+        """Adds the tokens that it used to `tokens`. After a 401 it tries once with a new one."""
 
-    def _without_secrets(self, excerpt: str) -> str:
-        """A receiver may echo our headers, and its answer is shown to people."""
-        for secret in self._hidden:
-            excerpt = excerpt.replace(secret, "[hidden]")
-        return excerpt[:EXCERPT_BYTES]
+        def headers() -> dict[str, str]:
+            return self._headers(request) | {"Authorization": f"Bearer {tokens[-1]}"}
+
+        def left() -> float:
+            return max(deadline - time.monotonic(), 0.001)
+
+        deadline = time.monotonic() + self.system.policy.timeout_seconds
+        while True:
+            token = await access_token(sender, grant, left(), tokens[-1] if tokens else None)
+            if isinstance(token, Response):
+                return token
+            tokens.append(token)
+            response = await sender.post(self._endpoint, headers, request.body, left())
+            if response.status != 401 or len(tokens) == 2:
+                return response
+
+    def _headers(self, request: Request) -> dict[str, str]:
+        now, events = time.time(), request.events
+        signers = [self._signers[s] for s in self._profile.signing_secrets(self._secrets, now)]
+        id = events[0].id if self.system.policy.batch is None else _batch_id(events)
+        topic = self.webhook.topics[-1].topic
+        message = Message(id, events[0].type, topic, int(now), request.body, signers)
+        return self._profile.headers(message) | order_headers(
+            request.kind,
+            request.attempt,
+            events[-1].position,
+            request.lane,
+            request.previous_position,
+        )
+
+    @cached_property
+    def _hidden(self) -> list[str]:
+        secrets = self._secrets
+        others = filter(None, (secrets.password, secrets.client_secret))
+        return spellings([*self._signers, *self._custom.values(), *others])
 
 
 def order_headers(
@@ -133,8 +148,36 @@ def order_headers(
     return headers
 
 
-def _spellings(secrets: list[str]) -> list[str]:
-    """Each as it is, as JSON writes it, and without a scheme such as `Bearer`; longest first."""
-    plain = {*secrets, *(secret.rpartition(" ")[2] for secret in secrets)}
-    spellings = plain | {_json(secret).decode()[1:-1] for secret in plain}
-    return sorted((s for s in spellings if len(s) >= _SHORTEST_HIDDEN), key=len, reverse=True)
+def shown_headers(
+    profile: str,
+    events: list[Event],
+    *,
+    batch: bool,
+    at: datetime,
+    topic: str,
+    header_names: Iterable[str],
+    authorization: bool,
+) -> dict[str, str]:
+    """The headers of a past request, apart from `order_headers`. It needs no secret.
+
+    Signatures and custom values are hidden, and so is what was random.
+    """
+    id = _batch_id(events) if batch else events[0].id
+    message = Message(id, events[0].type, topic, int(at.timestamp()), b"", [HmacSigner(b"")])
+    custom = dict.fromkeys([*header_names, *["Authorization"] * authorization], HIDDEN)
+    return _constant_headers(PROFILES[profile], custom) | {
+        name: HIDDEN if name.lower().endswith(("-signature", "-delivery-id")) else value
+        for name, value in PROFILES[profile].headers(message).items()
+    }
+
+
+def _constant_headers(profile: Profile, custom: dict[str, str]) -> dict[str, str]:
+    replaceable = {"User-Agent": profile.user_agent, "Accept": "*/*"}
+    replaced = set(map(str.lower, custom))
+    kept = {name: value for name, value in replaceable.items() if name.lower() not in replaced}
+    return kept | {"Content-Type": profile.content_type, "Accept-Encoding": "identity"} | custom
+
+
+def _batch_id(events: list[Event]) -> str:
+    ids = " ".join([event.id for event in events])
+    return f"batch_{hashlib.sha256(ids.encode()).hexdigest()[:32]}"

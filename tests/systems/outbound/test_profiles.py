@@ -63,6 +63,11 @@ EXPECTED = {
         {"x-irm-eventid": "e1", "x-irm-eventtype": TYPE},
         ENVELOPE | {"EventId": "e1"},
     ),
+    "authway-v2": (
+        authway,
+        {"x-irm-eventtype": "dXNlci5jcmVhdGVk", "x-irm-topic": "Kg==", "user-agent": "IRM-Webhook"},
+        None,
+    ),
     "identsphere": (
         timed("x-identsphere-signature"),
         {"x-identsphere-event": TYPE},
@@ -70,13 +75,13 @@ EXPECTED = {
     ),
     "cerberus": (
         cerberus,
-        {"x-webhook-event": TYPE},
+        {"x-webhook-event": TYPE, "user-agent": "Cerberus-IAM-Webhook/1.0"},
         {"event": TYPE, "timestamp": TIME, "organisationId": "default", "data": DATA},
     ),
     "aidenid": (aidenid, {}, {"id": "e1", "type": TYPE, "timestamp": TIME, "data": DATA}),
     "signward": (
         timed("signward-signature"),
-        {"signward-event": TYPE},
+        {"signward-event": TYPE, "user-agent": "Signward-Webhooks/1.0"},
         {"event": TYPE, "id": "e1", "occurredAt": TIME, "tenantId": "default", "data": DATA},
     ),
     "cloudevents": (standard, {"content-type": "application/cloudevents+json"}, None),
@@ -100,10 +105,13 @@ async def test_a_profile_signs_shapes_and_rotates(api, receiver, profile):
     assert body in (None, first.json)
 
     async def rotate(**fields):
-        secret = (await api.post(f"{system.webhook_path()}/rotate-secret", fields))["secret"]
+        rotated = await api.post(f"{system.webhook_path()}/rotate-secret", fields)
+        at_once = datetime.fromisoformat(rotated["signsFrom"]) <= datetime.now(UTC)
+        assert at_once == (profile in BOTH_SIGNATURES or bool(fields))
+        assert at_once or rotated["signsFrom"] == rotated["overlapEndsAt"]
         count = len(receiver.requests)
         await api.publish()
-        return secret, (await receiver.wait_for(count + 1))[-1]
+        return rotated["secret"], (await receiver.wait_for(count + 1))[-1]
 
     new, during = await rotate()
     assert (verify(old, first), verify(new, first)) == (True, False)

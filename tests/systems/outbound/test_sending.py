@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import gzip
+import re
 from datetime import UTC, datetime
 
 import pytest
@@ -103,34 +104,44 @@ async def test_a_200_is_accepted_whatever_its_body(api, head, body, endless):
     assert 0 < len(attempt["response"]) <= 1024
 
 
-async def test_one_deadline_ends_headers_that_trickle(api):
+@pytest.mark.parametrize(
+    ("status", "error"),
+    [
+        (b"100", "Timed out after 0.3 seconds"),
+        (b"200", None),
+        (b"503", "HTTP 503 Service Unavailable"),
+    ],
+)
+async def test_one_deadline_ends_headers_that_trickle(sending, status, error):
     async def talk(read_request, writer):
         await read_request()
-        writer.write(b"HTTP/1.1 200 OK\r\nX-Slow: ")
+        writer.write(b"HTTP/1.1 %b Text\r\nX-Slow: " % status)
         while True:
             writer.write(b"x")
             await writer.drain()
             await asyncio.sleep(0.02)
 
-    async with raw_server(talk) as url:
-        failure = await failure_at(api, url, timeoutSeconds=0.3)
-    assert (failure["status"], failure["error"]) == (None, "Timed out after 0.3 seconds")
+    async with raw_server(talk) as url, sending() as post:
+        assert (await post(url, seconds=0.3)).error == error
 
 
 async def test_a_closed_idle_connection_is_replaced_and_spends_no_retry(api):
-    answered = []
+    handled, lost = [], []
 
     async def talk(read_request, writer):
-        answered.append(await read_request())
+        handled.append(await read_request())
         writer.write(OK)
-        await read_request()  # Closes as the next request arrives, which no client can foresee.
+        # It closes as the next request arrives, which no client can foresee.
+        lost.append(await read_request())
 
     async with raw_server(talk) as url:
-        system = await api.system(url)
+        system = await api.system(url, webhook={"profile": "signward"})
         await api.publish(count=4)
         await system.caught_up()
-    assert [b"inorder-attempt: 1\r\n" in request for request in answered] == [True] * 4
+    assert [b"inorder-attempt: 1\r\n" in request for request in handled] == [True] * 4
     assert [a["outcome"] for a in await system.listed("attempts")] == ["accepted"] * 4
+    ids = {re.search(rb"Delivery-Id: (.*)", request)[1] for request in handled + lost}
+    assert len(ids) == 7, "each request on the wire has an id of its own"
 
 
 async def test_network_failures_are_retried_and_named_without_the_url(api, tmp_path):
@@ -191,5 +202,5 @@ async def test_https_is_delivered_when_the_certificate_is_trusted(serve, tmp_pat
 )
 def test_retry_after_is_honoured_ignored_or_capped(header, least, most):
     now = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
-    answer = Response(503, "error", retry_after=header)
-    assert least <= wait_before_retry(Retry(schedule=[10]), answer, 1, now) <= most
+    response = Response(503, "error", retry_after=header)
+    assert least <= wait_before_retry(Retry(schedule=[10]), response, 1, now) <= most

@@ -1,0 +1,174 @@
+"""Opens connections: the address guard, the proxy and the TLS handshake."""
+
+import asyncio
+import socket
+import ssl
+from dataclasses import dataclass, field
+from functools import cached_property
+from http import HTTPStatus
+
+from aiohappyeyeballs import start_connection
+
+from systems.outbound.connection import Connection
+from systems.outbound.destination import basic_authorization, split_url
+from systems.outbound.exchange import Endpoint, header_lines
+from systems.outbound.faults import (
+    NoResponse,
+    ProxyFault,
+    Refused,
+    raise_if_own,
+    reason,
+)
+from systems.outbound.guard import Guard, refusal
+from systems.outbound.resolver import Resolver, is_address
+from systems.outbound.response_reader import ResponseReader
+from systems.outbound.tls import default_context, own_context
+
+_MOST_ADDRESSES = 8
+_NEXT_ADDRESS_SECONDS = 0.25
+LOGIN_REFUSED = "The proxy refused the login. Check the user and password in INORDER_PROXY_URL"
+
+
+@dataclass(frozen=True)
+class Proxy:
+    host: str
+    port: int
+    headers: str = field(repr=False)
+
+    @classmethod
+    def from_url(cls, text: str) -> "Proxy":
+        """Raises ValueError, whose text never quotes the URL."""
+        try:
+            url, credentials = split_url(text)
+            if url.scheme != "http" or url.raw_path_qs != "/":
+                raise ValueError
+        except ValueError:
+            raise ValueError(
+                "must be a URL such as http://proxy.example.com:3128; percent-encode a password"
+            ) from None
+        login = {"Proxy-Authorization": basic_authorization(*credentials)} if credentials else {}
+        return cls(url.raw_host or "", url.port or 0, header_lines(login))
+
+
+class Dialer:
+    def __init__(self, guard: Guard, resolver: Resolver, proxy: Proxy | None) -> None:
+        self._guard = guard
+        self._resolver = resolver
+        self._proxy = proxy
+
+    async def dial(
+        self, connection: Connection, endpoint: Endpoint, deadline: float, *, race: bool
+    ) -> None:
+        """With `race`, a slow address does not hold up the next, at the cost of more sockets."""
+        interruption: Exception | None = None
+
+        def interrupt(error: Exception) -> None:
+            nonlocal interruption
+            interruption = error
+            if not limit.expired():
+                limit.reschedule(0)
+
+        try:
+            async with asyncio.timeout_at(deadline) as limit:
+                connection.interrupt = interrupt
+                addresses = await self._permitted(endpoint)
+                if self._proxy:
+                    await self._through(self._proxy, connection, endpoint, addresses[0], deadline)
+                else:
+                    await connection.attach(await _connect(addresses, endpoint.port, race))
+                if endpoint.secure:
+                    await connection.start_tls(self._context(endpoint), endpoint.host)
+        except TimeoutError:
+            if not interruption:
+                raise
+        finally:
+            connection.interrupt = connection.close
+        if interruption:
+            raise interruption
+
+    async def _permitted(self, endpoint: Endpoint) -> list[str]:
+        """The guard sits here, past the resolver, on the addresses that are about to be dialled."""
+        addresses = await self._resolver.resolve(endpoint.host)
+        refused = [] if endpoint.trusted else [a for a in addresses if not self._guard.permits(a)]
+        # A proxy that is given the name may choose any of its addresses.
+        if refused and (self._proxy or refused == addresses):
+            raise Refused(refusal(refused[0]))
+        return [each for each in addresses if each not in refused]
+
+    async def _through(
+        self,
+        proxy: Proxy,
+        connection: Connection,
+        endpoint: Endpoint,
+        address: str,
+        deadline: float,
+    ) -> None:
+        """A name could resolve differently for the proxy than it did for the guard.
+
+        With https the certificate shows that, so the proxy gets the name, which its rules may need.
+        With http it gets the checked address, and the name only if it allows no such tunnel.
+        """
+        if endpoint.secure or not is_address(endpoint.host):
+            host = endpoint.host if endpoint.secure else address
+            tunnel = await self._to_proxy(proxy, deadline)
+            try:
+                status = await _ask_for_tunnel(tunnel, proxy, host, endpoint.port)
+            except BaseException:
+                tunnel.close()
+                raise
+            if status // 100 == 2:
+                return await connection.attach(tunnel)
+            tunnel.close()
+            if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED):
+                raise ProxyFault(LOGIN_REFUSED)
+            if endpoint.secure or status not in (403, 405, 501):
+                raise NoResponse(f"The proxy did not connect to the receiver: HTTP {status}")
+        connection.forwarded = True
+        return await connection.attach(await self._to_proxy(proxy, deadline))
+
+    async def _to_proxy(self, proxy: Proxy, deadline: float) -> socket.socket:
+        # It ends before the request's deadline, which would blame the receiver.
+        seconds = (deadline - asyncio.get_running_loop().time()) * 0.9
+        try:
+            async with asyncio.timeout(seconds):
+                return await _connect(await self._resolver.resolve(proxy.host), proxy.port, True)
+        except (NoResponse, TimeoutError) as error:
+            cause = str(error) or "Timed out"
+            raise ProxyFault(f"The proxy in INORDER_PROXY_URL is unreachable. {cause}") from None
+
+    def _context(self, endpoint: Endpoint) -> ssl.SSLContext:
+        return own_context(endpoint.tls) if endpoint.tls else self._default_context
+
+    @cached_property
+    def _default_context(self) -> ssl.SSLContext:
+        return default_context()
+
+
+async def _connect(addresses: list[str], port: int, race: bool) -> socket.socket:
+    tcp = socket.IPPROTO_TCP
+    candidates = [
+        (socket.AF_INET6 if ":" in a else socket.AF_INET, socket.SOCK_STREAM, tcp, "", (a, port))
+        for a in addresses[:_MOST_ADDRESSES]
+    ]
+    try:
+        delay = _NEXT_ADDRESS_SECONDS if race else None
+        return await start_connection(candidates, happy_eyeballs_delay=delay)
+    except OSError as error:
+        raise_if_own(error)
+        raise NoResponse(f"Could not connect: {reason(error)}") from None
+
+
+async def _ask_for_tunnel(tunnel: socket.socket, proxy: Proxy, host: str, port: int) -> int:
+    loop = asyncio.get_running_loop()
+    target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    request = f"CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{proxy.headers}\r\n"
+    reader = ResponseReader(0, reused=False, tunnel=True)
+    try:
+        await loop.sock_sendall(tunnel, request.encode())
+        while not reader.done and (data := await loop.sock_recv(tunnel, 4096)):
+            reader.feed(data)
+    except (OSError, NoResponse):
+        pass
+    if not reader.status:
+        raise NoResponse("The proxy closed the connection without a valid response")
+    return reader.status
