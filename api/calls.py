@@ -16,7 +16,6 @@ from base.postgres.notifications import Notifier
 from streams.events import Limits
 from streams.publishing.publisher import Publisher
 from streams.reading.pull import Puller
-from streams.schemas.checker import SchemaChecker
 from streams.topics import Selector
 from systems.model.context import Context
 from systems.model.stored import load_system, no_system
@@ -43,7 +42,6 @@ class Services:
     public_url: str
     owner_sign_in: bool
     rates: Rates = field(default_factory=Rates)
-    checker: SchemaChecker = field(default_factory=SchemaChecker)
 
 
 @dataclass(slots=True)

@@ -41,7 +41,7 @@ async def describe_event_type(
     Publishing enforces its `schema` from then on. A remote `$ref` is never fetched.
     """
     return await catalogue.describe_event_type(
-        call.db, call.services.checker, call.tenant, stream, type, body
+        call.db, call.services.publisher.checker, call.tenant, stream, type, body
     )
 
 

@@ -1,8 +1,7 @@
 """Publishing and reading events."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -10,14 +9,18 @@ from api.bodies import Payload
 from api.calls import MANAGE, PUBLISH, READ, READ_OWN, Call, operation
 from api.operations import catalogue
 from base.decoding import Input, Output
+from base.errors import invalid
 from base.paging import Limit, Page, Paging, Position
+from base.times import parse_time
 from streams.events import Event, Receipt
 from streams.publishing import outbox
 from streams.publishing.outbox import RejectedEvent
-from streams.publishing.parsing import parse_events
+from streams.publishing.parsing import parse_in_steps
 from streams.reading import lookups
 from streams.reading.lookups import Events, Stream
-from streams.topics import Selector, accepted, parse_topic
+from streams.reading.pull import Pull
+from streams.reading.search import Search, newest_first, span_of
+from streams.topics import accepted, parse_topic
 
 
 class Receipts(Output, kw_only=True):
@@ -35,6 +38,14 @@ class StreamQuery(Input, kw_only=True):
 
 class LogQuery(StreamQuery, kw_only=True):
     topic: Annotated[str, Meta(description="Only the events that match it.")] = "*"
+    key: Annotated[str, Meta(description="Only the events with exactly this key.")] | None = None
+    since: Annotated[str, Meta(description="Only those logged at or after this time.")] = ""
+    until: Annotated[str, Meta(description="Only those logged before this time.")] = ""
+    before: Annotated[Position, Meta(description="Only those below this position.")] | None = None
+    order: Literal["oldest", "newest"] = "oldest"
+    search: Annotated[
+        str, Meta(max_length=1024, description="A key, id, position, type, topic or time.")
+    ] = ""
     wait: Annotated[float, Meta(ge=0, le=60, description="Seconds to wait for an event.")] = 0
 
 
@@ -55,19 +66,39 @@ async def publish_to_stream(call: Call, stream: str, body: Payload) -> Receipts:
 
 @operation("GET /api/events", READ_OWN, reaches_back=True)
 async def read_log(call: Call, query: LogQuery) -> Events:
-    """Read the log after a position.
+    """Read or search the log.
 
-    With `wait` it is a long poll. `next` moves past the events that did not match.
+    Oldest first, pass `next` as `after`; it moves past the events that did not match. With `wait`
+    the request is a long poll. Newest first, pass `next` as `before` until it is 0.
     """
-    events = await call.services.puller.pull(
-        call.db,
-        call.tenant,
-        Selector(parse_topic(query.topic)),
+    parts = parse_topic(query.topic)
+    since = parse_time(query.since, "since") if query.since else None
+    until = parse_time(query.until, "until") if query.until else None
+    if since and until and until < since:
+        raise invalid("until", "is earlier than `since`. Swap the two.")
+    if query.order == "newest":
+        if query.wait:
+            raise invalid("wait", "works only with `order=oldest`. Remove one of the two.")
+        span = await span_of(call.db, call.tenant, since, until)
+        after = max(span.after, query.after or 0)
+        through = span.through if query.before is None else min(span.through, query.before - 1)
+        search = Search(parts, None, query.key, after, through, await call.selectors())
+        found, older = await newest_first(call.db, call.tenant, search, query.search, query.limit)
+        return Events(data=found, next=older or 0)
+    if query.search:
+        raise invalid("search", "works only with `order=newest`. Add that.")
+    pull = Pull(
+        parts=parts,
+        key=query.key,
+        since=since,
+        until=until,
         after=query.after,
+        before=query.before,
         limit=query.limit,
         wait=query.wait,
-        narrow=partial(_visible, call),
     )
+    puller = call.services.puller
+    events = await puller.pull(call.db, call.tenant, pull, call.selectors, call.hung_up)
     await call.services.keyring.confirm(call.caller)
     return events
 
@@ -101,7 +132,7 @@ async def read_stream(call: Call, stream: str, query: StreamQuery) -> Events:
 
 @operation("GET /api/rejected-events", READ)
 async def list_rejected_events(call: Call, query: Paging) -> Page[RejectedEvent]:
-    """List the events from `inorder.publish()` that the log could not take."""
+    """List the events from `inorder.publish()` that the log refused."""
     return await outbox.list_rejected(call.db, call.tenant, query)
 
 
@@ -113,12 +144,25 @@ async def discard_rejected_event(call: Call, number: str) -> None:
 
 async def _publish(call: Call, body: Payload, stream: str | None) -> Receipts:
     services = call.services
-    drafts = parse_events(body.data, services.limits, lines=body.lines, stream=stream)
-    return Receipts(data=await services.publisher.publish(call.db, call.tenant, drafts))
+    tenant = await services.keyring.details(call.tenant)
+    allowance = services.rates.allowance(tenant.id, tenant.limits.events_per_second)
+    if allowance:
+        allowance.require(1)  # Before parsing, so that a refusal is cheap.
+    drafts = await parse_in_steps(body.data, services.limits, lines=body.lines, stream=stream)
+    if allowance:
+        allowance.take(len(drafts))
+    unused = len(drafts)
+    try:
+        receipts = await services.publisher.publish(call.db, call.tenant, drafts)
+        unused = sum(receipt.duplicate for receipt in receipts)
+    finally:
+        if allowance:
+            allowance.give_back(unused)
+    return Receipts(data=receipts)
 
 
 async def _visible(call: Call, events: Sequence[Event]) -> list[Event]:
-    """The topics are read after the events, so that they include any that applies to them."""
+    """Selectors are read after the events, so that they include any that applies to them."""
     if (selectors := await call.selectors()) is None:
         return list(events)
     return [event for event in events if accepted(selectors, event)]

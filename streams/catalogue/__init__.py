@@ -1,21 +1,18 @@
 """The catalogue of event types, and the JSON Schemas that publishing enforces."""
 
-import json
-from dataclasses import dataclass, field
-from typing import Annotated, Any, NoReturn
+from typing import Annotated
 
-import jsonschema_rs
 import msgspec
 from msgspec import Meta, Raw
 from sqlalchemy import select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from base.decoding import Input, Output, nested_deeper
-from base.errors import Invalid, invalid
+from base.errors import invalid
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
 from streams.catalogue.kinds import covered, find_kinds
-from streams.events import Draft, check_stream, check_type
+from streams.events import check_stream, check_type
 from streams.schemas.checker import SchemaChecker
 from streams.tables import event_types, logs
 from streams.topics import EVERYTHING, Selector
@@ -58,33 +55,6 @@ class EventType(Output, kw_only=True):
     description: str | None
     example: Raw
     schema: _Schema
-
-
-@dataclass(frozen=True)
-class Schemas:
-    """A tenant's compiled schemas at one revision. An append checks that it is still current."""
-
-    revision: int = 0
-    # By type in lower case as well: topics ignore case, so a spelling must not dodge a schema.
-    validators: dict[tuple[str, str], jsonschema_rs.Validator] = field(default_factory=dict)
-
-    def check(self, draft: Draft, at: str) -> None:
-        find = self.validators.get
-        validator = find((draft.stream, draft.type)) or find((draft.stream, draft.type.lower()))
-        if validator:
-            _validate(validator, draft.data, f"{at}data", f"{draft.stream}/{draft.type}")
-
-
-async def load_schemas(db: Session, tenant: str, known: Schemas) -> Schemas:
-    revision = await db.value(select(logs.c.schema_revision).where(logs.c.tenant == tenant))
-    if revision == known.revision:
-        return known
-    rows = await db.all(
-        select(event_types).where(event_types.c.tenant == tenant, event_types.c.schema.is_not(None))
-    )
-    exact = {(row["stream"], row["type"]): _compile(row["schema"]) for row in rows}
-    folded = {(stream, type.lower()): each for (stream, type), each in exact.items()}
-    return Schemas(revision, folded | exact)
 
 
 async def list_event_types(
@@ -150,38 +120,3 @@ def _event_type(row: Row) -> EventType:
         example=Raw(row["example"] or _NULL),
         schema=Raw(row["schema"] or _NULL),
     )
-
-
-def _never_fetch(uri: str) -> NoReturn:
-    raise ValueError("a remote $ref is never fetched, so copy it into $defs")
-
-
-def _compile(schema: bytes) -> jsonschema_rs.Validator:
-    try:
-        value = json.loads(schema)
-        if not isinstance(value, dict | bool):
-            raise ValueError("it must be an object")
-        return jsonschema_rs.validator_for(value, retriever=_never_fetch)
-    except (ValueError, jsonschema_rs.ReferencingError) as error:
-        raise invalid("schema", f"is not a usable JSON Schema: {_first_line(error)}.") from None
-
-
-def _validate(validator: jsonschema_rs.Validator, data: bytes, name: str, kind: str) -> None:
-    try:
-        validator.validate(json.loads(data))
-    except ValueError as error:
-        steps: list[Any] = list(getattr(error, "instance_path", ()))
-        if missing := getattr(getattr(error, "kind", None), "property", None):
-            steps.append(missing)
-        path = name + "".join(f"[{s}]" if isinstance(s, int) else f".{s[:60]}" for s in steps)
-        raise Invalid(
-            f"`{path}` does not fit the schema of {kind}: {_first_line(error)}.",
-            code="schema_violation",
-            field=path,
-        ) from None
-
-
-def _first_line(error: Exception) -> str:
-    line = str(error).partition("\n")[0]
-    # The message quotes the value first, and the reason last.
-    return line if len(line) <= 300 else f"{line[:100]} … {line[-190:]}"

@@ -31,6 +31,12 @@ types (folded, high) AS (
 _IN_STREAM = f"{_OURS} AND stream = part.name AND lower(type) || '' BETWEEN part.low AND part.high"
 
 
+def _limit(parameter: int) -> str:
+    """Hides a limit from the planner, which then reads the index in order. Otherwise, with stale
+    statistics, it may expect fewer rows than the limit, and read and sort them all."""
+    return f"(SELECT ${parameter}::int)"
+
+
 def _of_type(first_stream: str) -> str:
     return f"""{_OURS} AND (lower(type), stream) >= (types.folded, {first_stream})
         AND lower(type) <= types.folded"""
@@ -39,23 +45,25 @@ def _of_type(first_stream: str) -> str:
 _KINDS = f"""
 WITH RECURSIVE {_TYPES_OF_ANY_STREAM}
 SELECT k.* FROM {_PARTS}, LATERAL (
-    SELECT stream, type {_IN_STREAM} AND (stream > $5 OR type > $6) ORDER BY type LIMIT $7
+    SELECT stream, type {_IN_STREAM} AND (stream > $5 OR type > $6) ORDER BY type LIMIT {_limit(7)}
 ) k WHERE part.name <> '*' AND part.name >= $5::text COLLATE "C"
 UNION
 SELECT k.* FROM types, LATERAL (
     SELECT stream, type {_of_type("$5")} AND (stream > $5 OR type > $6)
-    ORDER BY lower(type), stream, type LIMIT $7
+    ORDER BY lower(type), stream FETCH FIRST {_limit(7)} ROWS WITH TIES
 ) k WHERE types.folded <= types.high
 ORDER BY 1, 2 LIMIT $7
 """
-_ALL_KINDS = f"SELECT stream, type {_OURS} AND (stream, type) > ($2, $3) ORDER BY 1, 2 LIMIT $4"
+_ALL_KINDS = (
+    f"SELECT stream, type {_OURS} AND (stream, type) > ($2, $3) ORDER BY 1, 2 LIMIT {_limit(4)}"
+)
 _SAMPLES = f"""
 WITH RECURSIVE {_TYPES_OF_ANY_STREAM}
 (SELECT k.* FROM {_PARTS}, LATERAL (SELECT stream, type {_IN_STREAM} LIMIT {_MOST_TYPES}) k
  WHERE part.name <> '*' LIMIT {_MOST_TYPES})
 UNION
 SELECT k.* FROM (SELECT * FROM types WHERE folded <= high LIMIT {_MOST_TYPES}) types, LATERAL (
-    SELECT stream, type {_of_type("''")} ORDER BY lower(type), stream LIMIT $5
+    SELECT stream, type {_of_type("''")} ORDER BY lower(type), stream LIMIT {_limit(5)}
 ) k
 ORDER BY 1, 2
 """

@@ -1,6 +1,8 @@
-"""Reads the body of a publish request into drafts, keeping each `data` as the bytes it came as."""
+"""Reads the body of a publish request into drafts, keeping the bytes of each `data` unchanged."""
 
+import asyncio
 import re
+from collections.abc import Iterator
 from typing import Annotated
 
 import msgspec
@@ -14,6 +16,9 @@ from streams.events import ID, STREAM, TYPE, Draft, Limits, check_stream, check_
 MAX_KEY_LENGTH = 1024
 MAX_ATTRIBUTES_BYTES = 8192
 
+# Parsing work, in bytes of data.
+_WORK_PER_EVENT = 1024
+_WORK_PER_STEP = 256 << 10
 _ABSENT = Raw(b"null")
 _TEXT_OR_NUMBER = {"type": ["string", "number", "null"]}
 _ATTRIBUTES = {"type": ["object", "null"], "additionalProperties": {"type": "string"}}
@@ -56,18 +61,35 @@ _LINE = re.compile(rb"[^ \t\r\n][^\n]*")
 def parse_events(
     body: bytes, limits: Limits, *, lines: bool = False, stream: str | None = None
 ) -> list[Draft]:
+    return list(_drafts(body, limits, lines, stream))
+
+
+async def parse_in_steps(
+    body: bytes, limits: Limits, *, lines: bool = False, stream: str | None = None
+) -> list[Draft]:
+    """Like `parse_events`, but lets other requests run while it works through a large body."""
+    drafts, work = [], 0
+    for draft in _drafts(body, limits, lines, stream):
+        drafts.append(draft)
+        work += len(draft.data) + _WORK_PER_EVENT
+        if work > _WORK_PER_STEP:
+            work = 0
+            await asyncio.sleep(0)
+    return drafts
+
+
+def _drafts(body: bytes, limits: Limits, lines: bool, stream: str | None) -> Iterator[Draft]:
     body = utf8(body)
     if stream is not None:
         stream = check_stream(stream)
-    if lines:
-        drafts = _parse_lines(body, limits, stream)
-    elif _ARRAY.match(body):
-        drafts = _parse_array(body, limits, stream)
-    else:
-        drafts = [parse_event(body, limits, stream)]
-    if not drafts:
-        raise Invalid("The body holds no events. Send at least one.")
-    return drafts
+    if not (lines or _ARRAY.match(body)):
+        yield parse_event(body, limits, stream)
+        return
+    drafts = (_parse_lines if lines else _parse_array)(body, limits, stream)
+    if (first := next(drafts, None)) is None:
+        raise Invalid("The body contains no events. Send at least one.")
+    yield first
+    yield from drafts
 
 
 def parse_event(json: bytes, limits: Limits, stream: str | None = None) -> Draft:
@@ -95,30 +117,28 @@ def check_data(data: bytes, limits: Limits, field: str = "data") -> None:
         )
 
 
-def _parse_array(body: bytes, limits: Limits, stream: str | None) -> list[Draft]:
+def _parse_array(body: bytes, limits: Limits, stream: str | None) -> Iterator[Draft]:
     with explained(list[NewEvent], body):
         events = _MANY.decode(body)
     _check_count(len(events), limits)
-    return [_draft(event, limits, stream, f"[{index}].") for index, event in enumerate(events)]
+    return (_draft(event, limits, stream, f"[{index}].") for index, event in enumerate(events))
 
 
-def _parse_lines(body: bytes, limits: Limits, stream: str | None) -> list[Draft]:
-    drafts: list[Draft] = []
-    for line in _LINE.finditer(body):
-        _check_count(len(drafts) + 1, limits)
+def _parse_lines(body: bytes, limits: Limits, stream: str | None) -> Iterator[Draft]:
+    for count, line in enumerate(_LINE.finditer(body), 1):
+        _check_count(count, limits)
         try:
-            drafts.append(parse_event(line[0], limits, stream))
+            yield parse_event(line[0], limits, stream)
         except InorderError as error:
             number = body.count(b"\n", 0, line.start()) + 1
             detail = f"Line {number}: {error.detail}"
             raise type(error)(detail, code=error.code, field=error.field) from None
-    return drafts
 
 
 def _check_count(count: int, limits: Limits) -> None:
     if count > limits.request_events:
         raise TooLarge(
-            f"The request holds more than {limits.request_events:,} events. "
+            f"The request has more than {limits.request_events:,} events. "
             "Split it, or raise INORDER_MAX_REQUEST_EVENTS.",
             code="too_many_events",
         )

@@ -92,7 +92,12 @@ def _compile(schema: bytes) -> jsonschema_rs.Validator:
     value = _parse(schema)
     if not isinstance(value, dict | bool):
         raise ValueError("it must be an object")
-    return jsonschema_rs.validator_for(value, retriever=_never_fetch, keywords=_KEYWORDS)
+    digits = sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(0)  # The library hands each bound to `_KEYWORDS` through `int`.
+    try:
+        return jsonschema_rs.validator_for(value, retriever=_never_fetch, keywords=_KEYWORDS)
+    finally:
+        sys.set_int_max_str_digits(digits)
 
 
 def _is_valid(validator: jsonschema_rs.Validator, data: bytes) -> bool:
