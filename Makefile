@@ -15,11 +15,13 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n 3 $(ARGS)
 
-lint: .venv/installed-dev
+lint: .venv/installed-dev clients/node/node_modules/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --cache-dir .mypy_cache/client clients/python/inorder_client
 	$(BIN)/lint-imports
+	cd clients/node && npm exec --no -- tsc --noEmit
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
@@ -43,3 +45,8 @@ $(BIN)/pip:
 	@echo "Installing Inorder and its $* tools into .venv ..."
 	@$(INSTALL) -e '.[$*]'
 	@touch $@ .venv/installed
+
+clients/node/node_modules/installed: clients/node/package.json
+	@echo "Installing the Node client's compiler ..."
+	@cd clients/node && npm install --loglevel=error --no-audit --no-fund
+	@touch $@

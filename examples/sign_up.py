@@ -1,23 +1,24 @@
-"""An application that publishes inside its own transaction: the row and the event, or neither.
+"""Publishes inside its own transaction, so that the row and the event commit together.
 
 DATABASE_URL=postgresql://... python examples/sign_up.py ada@example.com
 """
 
 import asyncio
-import json
 import os
 import sys
 
 import asyncpg
+from inorder_client import publish_in_transaction_async
 
 USERS = "CREATE TABLE IF NOT EXISTS example_users (email text PRIMARY KEY)"
-PUBLISH = "SELECT inorder.publish('user', 'user.created', $1::json, key => $2)"
 
 
 async def sign_up(db, email):
     async with db.transaction():
-        event_id = await db.fetchval(PUBLISH, json.dumps({"email": email}), email)
-        # If the address is taken this fails, and the event is rolled back with it.
+        event_id = await publish_in_transaction_async(
+            db, "user", "user.created", {"email": email}, key=email
+        )
+        # If the address is taken, this fails, and the event is rolled back with it.
         await db.execute("INSERT INTO example_users VALUES ($1)", email)
     return event_id
 

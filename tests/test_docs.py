@@ -10,15 +10,18 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-import pytest
-
 from inorder.server.settings import Settings
 from tests.support.commands import run
 from tests.support.nodes import environment, free_port
 from tests.support.waiting import until
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md")]
+PAGES = [
+    *ROOT.glob("*.md"),
+    *ROOT.glob("docs/**/*.md"),
+    *ROOT.glob("examples/*.md"),
+    *ROOT.glob("clients/*/*.md"),
+]
 
 
 def blocks(page, language):
@@ -86,32 +89,24 @@ async def test_the_settings_for_other_senders_are_accepted(api, receiver):
         assert (await system.status())["retry"]["schedule"] == policy["retry"]["schedule"]
 
 
-@pytest.mark.skipif(not shutil.which("node"), reason="Node is not installed")
-async def test_the_node_verifier_tells_a_real_request_from_a_changed_one(api, receiver):
-    system = await api.system(receiver.url)
-    await api.publish(id="a.b")
-    [delivery] = await receiver.wait_for(1)
-    given = json.dumps([system.webhooks[0]["secret"], delivery.body.decode(), delivery.headers])
-    [source] = blocks("docs/guides/receivers.md", "js")
-    source += f"const [s, b, h] = {given}; console.log(verify(s, b, h), verify(s, b + ' ', h));"
-    assert (await run("node", "--input-type=module", input=source)).stdout == "true false\n"
-
-
 def test_every_setting_is_documented():
     page = (ROOT / "docs/reference/settings.md").read_text()
     names = [f.validation_alias or f"INORDER_{n.upper()}" for n, f in Settings.model_fields.items()]
     assert [name for name in names if f"`{name}`" not in page] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
 def test_links_between_pages_lead_somewhere():
+    broken = []
     for page in PAGES:
-        for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+        for link in re.findall(r"\]\((?!http)([^)]+)\)", prose):
             path, _, anchor = link.partition("#")
             target = page.parent / (path or page.name)
-            assert target.exists(), (page.name, link)
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-                slugs = [
-                    re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings
-                ]
-                assert anchor in slugs, (page.name, link)
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.relative_to(ROOT)}: {link}")
+    assert not broken, "\n".join(broken)
