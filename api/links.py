@@ -35,6 +35,7 @@ FROM inorder.links l JOIN inorder.systems s
     ON s.tenant = l.tenant AND s.id = l.system_id AND s.owner_email = l.owner_email
 WHERE l.tenant = $1 AND s.tenant = $1 AND l.hash = $2 AND l.used = $3 AND l.expires_at > now()
 """
+_SYSTEM = "SELECT system_id FROM inorder.links WHERE tenant = $1 AND hash = $2"
 _USE = f"""
 UPDATE inorder.links SET used = true, expires_at = now() + interval '{SESSION_SECONDS} seconds'
 WHERE tenant = $1 AND hash = $2 AND NOT used AND expires_at > now()
@@ -93,6 +94,12 @@ async def use_link(db: Session, token: str) -> Destination:
     return destination
 
 
+async def system_of_link(db: Session, token: str) -> tuple[str, str] | None:
+    """The tenant and the system, even if the link no longer works."""
+    system_id = await db.value(_SYSTEM, *_key(token))
+    return (_key(token)[0], system_id) if system_id else None
+
+
 async def link_caller(db: Session, token: str) -> Caller:
     """The permissions of a used link's session: those of a key that is bound to the system."""
     row = await _find(db, token, used=True)
@@ -108,11 +115,7 @@ async def end_links_of_former_owners(
 
 
 async def _find(db: Session, token: str, *, used: bool) -> Row:
-    if (
-        token.isascii()
-        and token.isprintable()
-        and (row := await db.first(_FIND, *_key(token), used))
-    ):
+    if row := await db.first(_FIND, *_key(token), used):
         return row
     raise _no_longer_valid()
 

@@ -45,11 +45,12 @@ class Session(msgspec.Struct):
 
 
 async def begin_call(services: Services, session: Session) -> Call:
-    if await services.db.value(_ENDED, *session.row):
+    if await services.db.of(session.tenant).value(_ENDED, *session.row):
         raise Unauthorized("This session has ended.")
     if not session.by_link:
         return await Call.begin(services, session.key, None)
-    return Call(services, await link_caller(services.db, session.key), session.tenant, services.db)
+    db = services.db.of(session.tenant)
+    return Call(services, await link_caller(db, session.key), session.tenant, db)
 
 
 async def end_session(db: Database, session: Session) -> None:

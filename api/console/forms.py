@@ -12,12 +12,18 @@ from aiohttp import web
 
 from api.bodies import MAX_JSON_BYTES, Body, Budget
 from base import errors
-from base.decoding import check_text, explained
+from base.decoding import Input, check_text, decode, explained
+from streams.topics import Match
+from systems.model.scope import MatchField
 
 # URL encoding can triple a text.
 _MAX_BYTES = 3 * MAX_JSON_BYTES
 _BUDGET = Budget(32 * _MAX_BYTES)
 _REFUSALS = (errors.Invalid, errors.Malformed, errors.Conflict, errors.Pruned, errors.NotFound)
+
+
+class _Filter(Input):
+    match: MatchField | None
 
 
 @dataclass
@@ -44,6 +50,20 @@ class Form:
             error.field = name
             raise
 
+    def match(self, name: str) -> Match | None:
+        """An attribute filter, written as JSON."""
+        try:
+            return decode(b'{"match":%b}' % bytes(self.json(name)), _Filter).match or None
+        except errors.InorderError as error:
+            error.detail = error.detail.replace(f"`{error.field}`", f"`{name}`")
+            error.field = name
+            raise
+
+    def blames(self, *names: str) -> bool:
+        """Whether the error is in one of these fields, or in a part of one."""
+        blamed = self.error.field or "" if self.error else ""
+        return any(re.match(rf"{re.escape(name)}\b", blamed) for name in names)
+
     @contextmanager
     def trying(self, blame: str | None = None) -> Iterator[None]:
         """Keeps a refusal for the page to show. `blame` takes one that names no field."""
@@ -58,8 +78,7 @@ class Form:
 
         `also` names a group, such as `basicAuth`, whose errors this field takes too.
         """
-        blamed = self.error.field or "" if self.error else ""
-        if not self.error or not (blamed == also or re.match(rf"{re.escape(name)}\b", blamed)):
+        if not self.error or not (self.blames(name) or (also and self.error.field == also)):
             return None
         message, self.placed = self.error.detail, True
         if message.startswith(named := f"`{self.error.field}`"):
@@ -71,7 +90,7 @@ async def read_form(request: web.Request) -> Form:
     body = Body(_BUDGET, _MAX_BYTES)
     try:
         text = (await body.read(request)).decode()
-        pairs = parse_qsl(text, keep_blank_values=True, errors="strict", max_num_fields=100)
+        pairs = parse_qsl(text, keep_blank_values=True, errors="strict", max_num_fields=200)
     except ValueError:
         raise errors.Malformed("This is not one of the console's forms, in UTF-8.") from None
     finally:
@@ -86,6 +105,12 @@ def one_line(text: str) -> str:
     return text.replace("\r", "").replace("\n", "")
 
 
+def match_text(match: Match | None) -> str:
+    return msgspec.json.encode(match).decode() if match else ""
+
+
 def changed(given: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
     """Only what was edited is sent on, so that the history names just that."""
-    return {name: value for name, value in given.items() if before.get(name) != value}
+    return {
+        name: value for name, value in given.items() if name not in before or before[name] != value
+    }

@@ -1,19 +1,33 @@
 """Reads that no route offers. Each checks its caller, as an operation does."""
 
+from datetime import UTC, datetime
+
 from api import keys
-from api.calls import INSPECT, INSPECT_OWN, MANAGE_OWN, OPERATOR_ONLY, READ_OWN, Call, guarded
+from api.calls import (
+    INSPECT,
+    INSPECT_OWN,
+    INSPECT_SCOPED,
+    MANAGE_OWN,
+    OPERATOR_ONLY,
+    READ_OWN,
+    Call,
+    guarded,
+)
+from base.paging import Page, Paging
 from base.postgres.database import Row
 from base.times import parse_time
 from streams import catalogue, tenants
+from streams.catalogue import suggestions
 from streams.events import Event
-from streams.reading import newest
-from streams.topics import Match
+from streams.reading.search import Newest, search_events
+from streams.topics import Match, Selector
 from systems.control import Outage
 from systems.manage import seek_preview
 from systems.manage.recovery import Seek
 from systems.model import activity as traffic
 from systems.model import catch_up, event_states, overview
 from systems.model.status import System
+from systems.model.stored import load_system
 
 
 @guarded(OPERATOR_ONLY)
@@ -38,23 +52,61 @@ async def find_event_type(call: Call, stream: str, type: str) -> Row | None:
 
 
 @guarded(READ_OWN)
-async def newest_events(
-    call: Call, topic: str, *, limit: int, before: int | None = None, match: Match | None = None
-) -> newest.Newest:
-    own = call.caller.system_id
-    return await newest.newest_events(
-        call.db, call.tenant, topic, limit=limit, before=before, match=match, bound_to=own
+async def find_events(
+    call: Call,
+    text: str,
+    topic: str,
+    since: datetime | None,
+    until: datetime | None,
+    before: int | None,
+) -> Newest:
+    return await search_events(
+        *(call.db, call.tenant, text),
+        limit=overview.PAGE_SIZE,
+        topic=topic,
+        since=since,
+        until=until,
+        before=before,
+        within=await call.selectors(),
+        zone=UTC,
     )
 
 
-@guarded(INSPECT)
-async def unseen_parts(call: Call, topic: str) -> list[str]:
-    return await newest.unseen_parts(call.db, call.tenant, topic)
+@guarded(READ_OWN)
+async def recent_matches(call: Call, system_id: str, topic: str, match: Match | None) -> Newest:
+    """The events that a webhook of this system would have got."""
+    scope = (await load_system(call.db, call.tenant, system_id)).scope
+    within = [scope.selector] if scope else await call.selectors()
+    return await search_events(
+        call.db, call.tenant, limit=5, topic=topic, match=match, within=within
+    )
 
 
-@guarded(INSPECT)
-async def completions(call: Call, topic: str) -> list[tuple[str, str]]:
-    return await newest.completions(call.db, call.tenant, topic)
+@guarded(INSPECT_OWN)
+async def receivable_types(call: Call, system_id: str) -> Page[catalogue.EventType]:
+    reach = await _reach(call, system_id)
+    return await catalogue.list_event_types(call.db, call.tenant, Paging(limit=100), reach)
+
+
+@guarded(INSPECT_OWN)
+async def topic_warnings(call: Call, system_id: str, topic: str) -> list[str]:
+    reach = await _reach(call, system_id)
+    return await suggestions.topic_warnings(call.db, call.tenant, topic, reach)
+
+
+@guarded(INSPECT_SCOPED)
+async def completions(call: Call, system_id: str, topic: str) -> list[tuple[str, str]]:
+    return await suggestions.completions(call.db, call.tenant, topic, await _reach(call, system_id))
+
+
+async def _reach(call: Call, system_id: str) -> Selector | None:
+    """The part of the catalogue to show for a system: its scope. Without one, an owner gets what
+    its webhooks match, and anyone else gets everything."""
+    system = await load_system(call.db, call.tenant, system_id)
+    if system.scope:
+        return system.scope.selector
+    own = await call.selectors()
+    return None if own is None else Selector(tuple(part for each in own for part in each.parts))
 
 
 @guarded(INSPECT_OWN)

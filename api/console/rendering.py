@@ -1,5 +1,6 @@
 """Turns a template into a response that a browser will treat strictly."""
 
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -9,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from api import calls
 from api.console import wording
 from api.console.assets import asset
+from api.console.prefix import prefixed
 from api.problems import problem_of
 
 HEADERS = {
@@ -38,6 +40,8 @@ _TEMPLATES.filters.update(
     relative=wording.relative,
     due=wording.due,
     words=wording.words,
+    action=wording.action,
+    setting=wording.setting,
     absolute=wording.absolute,
     pretty=wording.pretty,
     prose=wording.prose,
@@ -49,8 +53,9 @@ _TEMPLATES.globals.update(
 )
 
 
-def render(template: str, status: int = 200, /, **values: Any) -> web.Response:
-    text = _TEMPLATES.get_template(template).render({"visit": None, "notice": None, **values})
+def render(request: web.Request, template: str, status: int, /, **values: Any) -> web.Response:
+    defaults = {"visit": None, "notice": None, "url": partial(prefixed, request)}
+    text = _TEMPLATES.get_template(template).render(defaults | values)
     body = text.encode(errors="replace")
     return web.Response(
         status=status, body=body, content_type="text/html", charset="utf-8", headers=HEADERS
@@ -65,8 +70,8 @@ def error_page(error: Exception, request: web.Request, **values: Any) -> web.Res
     problem = problem_of(error, request)
     if isinstance(error, web.HTTPNotFound):
         problem.detail = "There is no page at this address."
-    response = render("error.html", problem.status, problem=problem, **values)
-    if problem.status == 503:
+    response = render(request, "error.html", problem.status, problem=problem, **values)
+    if problem.status in (429, 503):
         response.headers["Retry-After"] = "1"
     elif isinstance(error, web.HTTPMethodNotAllowed):
         response.headers["Allow"] = error.headers["Allow"]

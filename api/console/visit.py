@@ -1,19 +1,23 @@
 """One request by somebody who is signed in, and the decorator that makes a page of a function."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from urllib.parse import urlencode
 
 from aiohttp import web
 
-from api.calls import Access, Call, Services
-from api.console.cookies import NOTICE, SESSION, Session, check_csrf
+from api.calls import Access, Call
+from api.console.cookies import KEPT, NOTICE, SESSION, check_csrf, from_this_site
+from api.console.entrance import SERVICES, show_entrance, sign_in_address, system_at, to_sign_in
 from api.console.forms import Form, read_form
+from api.console.prefix import prefixed
 from api.console.reads import some_tenants
 from api.console.rendering import error_page, redirect, render
+from api.sessions import Session, begin_call
 from base.decoding import check_text, convert
-from base.errors import Unauthorized
+from base.errors import Forbidden, InorderError, Unauthorized
 from base.paging import Paging
 from streams.tenants import DEFAULT
 from systems.model.overview import PAGE_SIZE
@@ -21,7 +25,6 @@ from systems.model.overview import PAGE_SIZE
 T = TypeVar("T")
 Page = Callable[..., Awaitable[web.Response]]
 
-SERVICES = web.AppKey("services", Services)
 ROUTES = web.RouteTableDef()
 # Sent by the script when it refreshes a page, or fetches a part of one.
 _BACKGROUND = "X-Inorder-Background"
@@ -35,26 +38,32 @@ class Visit:
     # What was posted, or else the query.
     form: Form = field(default_factory=Form)
     tenants: list[str] = field(default_factory=list)
+    # The caller is the owner of a system that has no scope.
+    unscoped_owner: bool = False
+    # The form was posted from an earlier session. It is shown again, and nothing is changed.
+    restored: bool = False
 
     @property
     def posted(self) -> bool:
-        return self.request.method == "POST"
+        return self.request.method == "POST" and not self.restored
 
     def can(self, access: Access) -> bool:
-        return access.allows(self.call.caller)
+        return access.allows(self.call.caller) and not (access.scoped and self.unscoped_owner)
+
+    def local(self, path: str, **query: object) -> str:
+        """The tenant is in each address, so that two tabs cannot mix two tenants up, and so that
+        the sign-in page can find a system's owner."""
+        if self.call.tenant != DEFAULT:
+            query.setdefault("tenant", self.call.tenant)
+        return _with_query(path, query)
 
     def link(self, path: str, **query: object) -> str:
-        """The tenant is in each address, so that two tabs cannot mix two tenants up."""
-        if self.call.caller.operator and self.call.tenant != DEFAULT:
-            query.setdefault("tenant", self.call.tenant)
-        given = {name: value for name, value in query.items() if value not in (None, "")}
-        return f"{path}?{urlencode(given)}" if given else path
+        return prefixed(self.request, self.local(path, **query))
 
     def here(self, **changes: object) -> str:
         """This page, with some of its query changed."""
-        query = {**self.request.query, **changes}
-        given = {name: value for name, value in query.items() if value not in (None, "")}
-        return self.request.rel_url.raw_path + (f"?{urlencode(given)}" if given else "")
+        path = prefixed(self.request, self.request.rel_url.raw_path)
+        return _with_query(path, {**self.request.query, **changes})
 
     def query(self, kind: type[T], **defaults: object) -> T:
         """Other parameters are left alone: mail programs add their own to links."""
@@ -71,9 +80,11 @@ class Visit:
         if _BACKGROUND not in self.request.headers:
             notice = NOTICE.read(self.request, self.call.services.vault)
         values = {"visit": self, "form": self.form, "notice": notice, **values}
-        response = render(template, 422 if self.form.error else 200, **values)
+        if self.restored:
+            values["form"] = self.form
+        response = render(self.request, template, 422 if self.form.error else 200, **values)
         if notice:
-            NOTICE.clear(response)
+            NOTICE.clear(self.request, response)
         return response
 
     def done(self, path: str, notice: str | None = None) -> web.Response:
@@ -83,12 +94,17 @@ class Visit:
         return response
 
 
+def _with_query(path: str, query: dict[str, object]) -> str:
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
 def page(route: str) -> Callable[[Page], Page]:
     """`route` is methods and a path. The function gets a `Visit` and the path's parameters."""
 
     def register(function: Page) -> Page:
         async def handle(request: web.Request) -> web.Response:
-            return await _serve(request, function)
+            return await _serve(request, function, has_form="GET" in methods)
 
         *methods, path = route.split()
         for method in methods:
@@ -98,20 +114,23 @@ def page(route: str) -> Callable[[Page], Page]:
     return register
 
 
-async def _serve(request: web.Request, function: Page) -> web.Response:
+async def _serve(request: web.Request, function: Page, *, has_form: bool) -> web.Response:
     services, visit = request.app[SERVICES], None
-    session = SESSION.read(request, services.vault)
-    if session is None:
-        return to_sign_in(request)
+    posted = request.method == "POST"
     try:
-        # The tenant is chosen afterwards, so that the page about a wrong one can sign out.
-        visit = Visit(request, await Call.begin(services, session.key, None), session)
-        await _prepare(visit)
-        return await function(visit, **request.match_info)
-    except Unauthorized:
-        return to_sign_in(request)
+        form = await read_form(request) if posted else Form(dict(request.query))
+        # Input that is worth keeping: it comes from one of the console's own forms.
+        keepable = posted and has_form and from_this_site(request) and bool(form["csrf"])
+        with suppress(Unauthorized):
+            if session := SESSION.read(request, services.vault):
+                # The tenant is chosen afterwards, so that the page about a wrong one can sign out.
+                visit = Visit(request, await begin_call(services, session), session, form)
+                await _prepare(visit)
+                return await _run(visit, function, keepable)
+        return _ask_to_sign_in(request, form, keepable)
     except Exception as error:
-        return error_page(error, request, visit=visit)
+        other = None if posted else sign_in_address(request, request.rel_url.raw_path_qs)
+        return error_page(error, request, visit=visit, sign_in=other)
 
 
 async def _prepare(visit: Visit) -> None:
@@ -121,15 +140,35 @@ async def _prepare(visit: Visit) -> None:
         visit.tenants = await some_tenants(call)
     asked = request.query.get("tenant")
     call.tenant = await call.services.keyring.tenant(call.caller, asked)
-    visit.form = await read_form(request) if visit.posted else Form(dict(request.query))
-    if visit.posted:
-        check_csrf(request, visit.form["csrf"], visit.session.csrf)
+    call.db = call.services.db.of(call.tenant)
+    visit.unscoped_owner = bool(call.caller.system_id) and await call.scope() is None
 
 
-def to_sign_in(request: web.Request) -> web.Response:
-    back = request.rel_url.raw_path_qs if request.method != "POST" else "/"
-    query = urlencode({"next": back}, errors="replace")
-    response = redirect("/sign-in" if back == "/" else f"/sign-in?{query}")
-    if SESSION.name in request.cookies:
-        SESSION.clear(response)
-    return response
+async def _run(visit: Visit, function: Page, keepable: bool) -> web.Response:
+    request, form = visit.request, visit.form
+    if keepable and (kept := KEPT.open(visit.call.services.vault, form["kept"])) is not None:
+        visit.form, visit.restored = Form(kept), True
+    elif visit.posted:
+        try:
+            check_csrf(request, form["csrf"], visit.session.csrf)
+        except Forbidden:
+            if not keepable or form["kept"]:
+                raise
+            # The person may have signed in again in another tab.
+            visit.restored = True
+            with suppress(InorderError):
+                response = await function(visit, **request.match_info)
+                response.set_status(403)
+                return response
+            raise
+    return await function(visit, **request.match_info)
+
+
+def _ask_to_sign_in(request: web.Request, form: Form, keepable: bool) -> web.Response:
+    back = request.rel_url.raw_path_qs
+    if keepable:
+        kept = form["kept"] or KEPT.seal(request.app[SERVICES].vault, dict(form.values))
+        return show_entrance(request, "sign_in.html", Form({"next": back, "kept": kept}), 403)
+    if request.method == "POST":
+        back = system.path if (system := system_at(back)) else "/"
+    return to_sign_in(request, back)

@@ -13,6 +13,14 @@ _UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
 # Indenting multiplies the size by the depth: a deep event of 1 MiB would make a page of 60.
 _MOST_TO_INDENT = 64 << 10
 _DEEPEST_TO_INDENT = 16
+# The actions of the history whose stored names do not read well by themselves.
+_ACTIONS = {
+    "sought": "Cursor moved by a seek",
+    "edited": "Settings changed",
+    "skipped": "Event skipped",
+    "replayed": "Replay queued",
+    "discarded": "Parked event discarded",
+}
 
 
 def number(value: float) -> str:
@@ -68,6 +76,23 @@ def _time(time: datetime, text: str) -> Markup:
 def words(name: str) -> str:
     """`ownerEmail` as `owner email`."""
     return re.sub("[A-Z]", lambda found: f" {found[0].lower()}", name.removesuffix("Id"))
+
+
+def action(name: str) -> str:
+    return _ACTIONS.get(name) or name.replace("_", " ").capitalize()
+
+
+def setting(value: object) -> str:
+    """A value from the history."""
+    if value is None or value == []:
+        return "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return plain(value)
+    if isinstance(value, list):
+        return ", ".join(map(setting, value))
+    return msgspec.json.encode(value).decode() if isinstance(value, dict) else str(value)
 
 
 def pretty(json: msgspec.Raw | bytes) -> str:

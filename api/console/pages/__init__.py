@@ -1,31 +1,11 @@
 """Every page of the console. Importing a module registers its routes."""
 
-from api.console.pages import (
-    admin,
-    catalogue,
-    control,
-    events,
-    outage,
-    overview,
-    rejected,
-    settings,
-    sign_in,
-    system,
-    webhooks,
-)
+from importlib import import_module
+from pkgutil import iter_modules
+
 from api.console.visit import ROUTES
 
-__all__ = [
-    "ROUTES",
-    "admin",
-    "catalogue",
-    "control",
-    "events",
-    "outage",
-    "overview",
-    "rejected",
-    "settings",
-    "sign_in",
-    "system",
-    "webhooks",
-]
+for _module in iter_modules(__path__, f"{__name__}."):
+    import_module(_module.name)
+
+__all__ = ["ROUTES"]

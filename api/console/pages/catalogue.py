@@ -8,14 +8,14 @@ from api.console.forms import Form
 from api.console.reads import find_event_type
 from api.console.visit import Visit, page
 from api.console.wording import pretty
-from api.operations import events
+from api.operations.catalogue import describe_event_type, list_event_types
 from base.decoding import decode
 from streams.catalogue import EventTypeDetails
 
 
 @page("GET /catalogue")
 async def catalogue(visit: Visit) -> web.Response:
-    found = await events.list_event_types(visit.call, visit.paging)
+    found = await list_event_types(visit.call, visit.paging)
     return visit.show("catalogue.html", found=found)
 
 
@@ -29,7 +29,7 @@ async def describe(visit: Visit) -> web.Response:
     with form.trying():
         given = {name: form.json(name) for name in ("example", "schema")}
         body = msgspec.json.encode({"description": form.optional("description"), **given})
-        await events.describe_event_type(visit.call, stream, type, decode(body, EventTypeDetails))
+        await describe_event_type(visit.call, stream, type, decode(body, EventTypeDetails))
         return visit.done("/catalogue", "The event type was saved.")
     return visit.show("describe.html")
 

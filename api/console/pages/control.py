@@ -1,14 +1,12 @@
 """What an owner does to a system. For a risky action, GET says what POST would do."""
 
-import asyncio
-
 from aiohttp import web
 
 from api.calls import MANAGE, MANAGE_OWN, Access
 from api.console.reads import plan_seek
 from api.console.visit import Visit, page
 from api.console.wording import counted
-from api.operations import recovery, systems, webhooks
+from api.operations import recovery, systems
 from base.decoding import convert
 from systems.control import Stop
 from systems.manage.recovery import ParkedReplay, Queued, Replay, Seek, Skip
@@ -18,6 +16,7 @@ from systems.model.status import System
 async def managed(visit: Visit, system_id: str, access: Access = MANAGE_OWN) -> System:
     """The system, for a form that only those who could send it should see."""
     access.check(visit.call.caller, system_id)
+    await access.check_scope(visit.call)
     return await systems.get_system(visit.call, system_id)
 
 
@@ -33,14 +32,6 @@ async def stop(visit: Visit, system_id: str) -> web.Response:
         await systems.stop_system(visit.call, system_id, Stop(notify=bool(visit.form["notify"])))
         return visit.done(f"/systems/{system_id}")
     return visit.show("confirm/stop.html", system=await managed(visit, system_id))
-
-
-@page("POST /systems/{system_id}/test")
-async def send_test(visit: Visit, system_id: str) -> web.Response:
-    system, only = await managed(visit, system_id), visit.form.optional("webhookId")
-    ids = [only] if only else [webhook.id for webhook in system.webhooks]
-    results = await asyncio.gather(*(webhooks.test_webhook(visit.call, system_id, i) for i in ids))
-    return visit.show("tested.html", system=system, results=dict(zip(ids, results, strict=True)))
 
 
 @page("GET POST /systems/{system_id}/skip")

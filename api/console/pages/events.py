@@ -1,38 +1,45 @@
-"""Browsing the log, and one event."""
+"""Searching the log, and one event."""
 
 from contextlib import suppress
+from datetime import UTC
+from typing import Annotated
 
 from aiohttp import web
+from msgspec import Meta
 
 from api.calls import READ, READ_OWN
-from api.console.reads import fates, find_systems, newest_events
+from api.console.reads import fates, find_events, find_systems
 from api.console.rendering import redirect
 from api.console.visit import Visit, page
 from api.operations import events
 from base.decoding import Input
 from base.errors import NotFound
 from base.paging import Paging, Position
-from streams.reading.newest import Newest
+from base.times import parse_time
+from streams.reading.search import Newest
 from systems.model.event_states import Fate
-from systems.model.overview import PAGE_SIZE, Search
+from systems.model.overview import Search
 
 
 class Browsing(Input, kw_only=True):
+    q: Annotated[str, Meta(max_length=4096)] = ""
     topic: str = "*"
-    id: str | None = None
+    since: str | None = None
+    until: str | None = None
     before: Position | None = None
 
 
 @page("GET /events")
 async def browse(visit: Visit) -> web.Response:
     READ_OWN.check(visit.call.caller)
+    if id := visit.form.optional("id"):
+        return redirect(visit.link("/event", id=id))
     call, query, found = visit.call, visit.query(Browsing), Newest([], None)
-    with visit.form.trying("id"):
-        if query.id:
-            event = await events.get_event(call, query.id)
-            return redirect(visit.link("/event", id=event.id))
-        found = await newest_events(call, query.topic, limit=PAGE_SIZE, before=query.before)
-    streams = await events.list_streams(call, Paging(limit=20)) if visit.can(READ) else None
+    with visit.form.trying():
+        since = parse_time(query.since, "since", UTC) if query.since else None
+        until = parse_time(query.until, "until", UTC) if query.until else None
+        found = await find_events(call, query.q, query.topic, since, until, query.before)
+    streams = await events.list_streams(call, Paging(limit=12)) if visit.can(READ) else None
     return visit.show("events.html", found=found, streams=streams)
 
 

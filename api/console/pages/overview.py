@@ -14,7 +14,7 @@ from systems.model.overview import Search
 async def overview(visit: Visit) -> web.Response:
     call, search = visit.call, visit.query(Search)
     if call.caller.system_id:
-        return redirect(f"/systems/{call.caller.system_id}")
+        return redirect(visit.link(f"/systems/{call.caller.system_id}"))
     found = await find_systems(call, search)
     if search.page > found.pages:
         return redirect(visit.here(page=found.pages))

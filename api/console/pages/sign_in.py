@@ -1,63 +1,131 @@
-"""Signing in and out."""
+"""Signing in with a key, a link or an email, and signing out."""
 
-import re
-import secrets
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 from aiohttp import web
 
-from api.calls import INSPECT_OWN
-from api.console.cookies import SESSION, VISITOR, Session, check_csrf
+from api import links
+from api.calls import INSPECT_OWN, Services
+from api.console.cookies import SESSION, VISITOR, check_csrf
+from api.console.entrance import (
+    SERVICES,
+    SystemPage,
+    show_entrance,
+    target_of,
+    to_sign_in,
+)
 from api.console.forms import Form, read_form
-from api.console.rendering import error_page, redirect, render
-from api.console.visit import ROUTES, SERVICES, to_sign_in
-from base.errors import Forbidden, Unauthorized
+from api.console.prefix import prefixed
+from api.console.rendering import error_page, redirect
+from api.console.visit import ROUTES
+from api.sessions import Session, begin_call, end_session
+from base.decoding import check_text
+from base.errors import Forbidden, Unauthorized, Unavailable
+from streams.tenants import DEFAULT
 
-# A path on this server. Browsers read `//host` and `/\host` as another one.
-_LOCAL = re.compile(r"/(?!/)[!-\[\]-~]*")
+log = logging.getLogger("inorder")
+
+OpenPage = Callable[[web.Request, Services, Form], Awaitable[web.Response]]
 
 
-@ROUTES.get("/sign-in")
-async def sign_in_form(request: web.Request) -> web.Response:
-    return _show(request, Form({"next": request.query.get("next", "")}))
+def open_page(route: str) -> Callable[[OpenPage], OpenPage]:
+    """A page that needs no session. Its form is what was posted, or else the query."""
+
+    def register(function: OpenPage) -> OpenPage:
+        async def handle(request: web.Request) -> web.Response:
+            try:
+                check_text(query := dict(request.query))
+                form = await read_form(request) if method == "POST" else Form(query)
+                return await function(request, request.app[SERVICES], form)
+            except Exception as error:
+                return error_page(error, request)
+
+        method, path = route.split()
+        ROUTES.route(method, path)(handle)
+        return function
+
+    return register
 
 
-@ROUTES.post("/sign-in")
-async def sign_in(request: web.Request) -> web.Response:
+@open_page("GET /sign-in")
+async def sign_in_form(request: web.Request, services: Services, form: Form) -> web.Response:
+    return show_entrance(request, "sign_in.html", Form({"next": form["next"]}))
+
+
+@open_page("POST /sign-in")
+async def sign_in(request: web.Request, services: Services, form: Form) -> web.Response:
+    key = form["key"].strip()
     try:
-        return await _sign_in(request, await read_form(request))
-    except Exception as error:
-        return error_page(error, request)
-
-
-async def _sign_in(request: web.Request, form: Form) -> web.Response:
-    services, key = request.app[SERVICES], form["key"].strip()
-    try:
-        check_csrf(request, form["csrf"], VISITOR.read(request, services.vault))
-        if not INSPECT_OWN.allows(await services.keyring.caller(key)):
-            raise Forbidden("This key can only publish. The console needs `read` or `manage`.")
+        _check_visitor(request, form)
+        caller = await services.keyring.caller(key)
+        if not INSPECT_OWN.allows(caller):
+            raise Forbidden("The console needs a key with the scope `read` or `manage`.")
     except (Unauthorized, Forbidden) as error:
         error.field = "key"
-        return _show(request, Form({"next": form["next"]}, error))
-    response = redirect(form["next"] if _LOCAL.fullmatch(form["next"]) else "/")
-    SESSION.write(request, response, services.vault, Session(key))
-    VISITOR.clear(response)
+        again = Form({"next": form["next"], "kept": form["kept"]}, error)
+        return show_entrance(request, "sign_in.html", again, 403)
+    response = _enter(request, Session(key, caller.tenant or DEFAULT), target_of(form))
+    if form["kept"]:
+        response.set_status(307)  # The browser posts again, which takes the input to its form.
     return response
 
 
-def _show(request: web.Request, form: Form) -> web.Response:
-    vault = request.app[SERVICES].vault
-    token = VISITOR.read(request, vault) or secrets.token_urlsafe()
-    response = render("sign_in.html", 403 if form.error else 200, form=form, token=token)
-    VISITOR.write(request, response, vault, token)
-    return response
+@open_page(f"GET {links.PATH}")
+async def open_link(request: web.Request, services: Services, form: Form) -> web.Response:
+    """Changes nothing, because mail scanners open links."""
+    try:
+        destination = await links.inspect_link(services.db, form["token"])
+    except Unauthorized:
+        return await _unusable_link(request, services, form["token"])
+    return show_entrance(request, "link.html", form, name=destination.name)
 
 
-@ROUTES.post("/sign-out")
-async def sign_out(request: web.Request) -> web.Response:
-    """Not a `page`, which would need the database: signing out must work in an outage too."""
-    if session := SESSION.read(request, request.app[SERVICES].vault):
+@open_page(f"POST {links.PATH}")
+async def use_link(request: web.Request, services: Services, form: Form) -> web.Response:
+    _check_visitor(request, form)
+    try:
+        tenant, system_id, _ = await links.use_link(services.db, form["token"])
+    except Unauthorized:
+        return await _unusable_link(request, services, form["token"])
+    session = Session(form["token"], tenant, by_link=True)
+    return _enter(request, session, SystemPage(tenant, system_id).path)
+
+
+async def _unusable_link(request: web.Request, services: Services, token: str) -> web.Response:
+    known = await links.system_of_link(services.db, token)
+    target = SystemPage(*known).path if known else "/"
+    session = SESSION.read(request, services.vault)
+    if (
+        session and session.by_link and session.key == token
+    ):  # This browser is the one that used it.
+        with suppress(Unauthorized):
+            await begin_call(services, session)
+            return redirect(prefixed(request, target))
+    return show_entrance(request, "link_unusable.html", Form({"next": target}), 410)
+
+
+@open_page("POST /sign-out")
+async def sign_out(request: web.Request, services: Services, form: Form) -> web.Response:
+    """The cookie is removed even when the database is down."""
+    if session := SESSION.read(request, services.vault):
+        check_csrf(request, form["csrf"], session.csrf)
         try:
-            check_csrf(request, (await read_form(request))["csrf"], session.csrf)
-        except Exception as error:
-            return error_page(error, request)
-    return to_sign_in(request)
+            await end_session(services.db, session)
+        except Unavailable as error:
+            log.warning("A console session could not be ended on the server. %s", error.detail)
+            response = show_entrance(request, "signed_out_locally.html", form)
+            SESSION.clear(request, response)
+            return response
+    return to_sign_in(request, target_of(form))
+
+
+def _check_visitor(request: web.Request, form: Form) -> None:
+    check_csrf(request, form["csrf"], VISITOR.read(request, request.app[SERVICES].vault))
+
+
+def _enter(request: web.Request, session: Session, path: str) -> web.Response:
+    response = redirect(prefixed(request, path))
+    SESSION.write(request, response, request.app[SERVICES].vault, session)
+    return response

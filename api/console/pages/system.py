@@ -8,7 +8,7 @@ from aiohttp import web
 
 from api.calls import READ_OWN
 from api.console.charts import system_charts
-from api.console.reads import activity, progress, waiting
+from api.console.reads import activity, progress, topic_warnings, waiting
 from api.console.visit import Visit, page
 from api.operations import events, recovery, systems
 from base.errors import NotFound
@@ -16,6 +16,8 @@ from systems.model.activity import WINDOWS
 from systems.model.overview import PAGE_SIZE
 from systems.model.records import AttemptFilter
 from systems.model.status import System
+
+_MOST_TOPICS_CHECKED = 3
 
 
 @page("GET /systems/{system_id}")
@@ -34,6 +36,7 @@ async def status(visit: Visit, system_id: str) -> web.Response:
         window=window,
         charts=system_charts(await activity(call, system_id, WINDOWS[window])),
         attempts=latest.data,
+        warnings=await _warnings(visit, system),
         **await _trouble(visit, system),
     )
 
@@ -42,6 +45,15 @@ def _window(visit: Visit, system: System) -> str:
     if visit.form["range"] in WINDOWS:
         return visit.form["range"]
     return "5m" if datetime.now(UTC) - system.created_at < timedelta(minutes=10) else "1h"
+
+
+async def _warnings(visit: Visit, system: System) -> dict[str, list[str]]:
+    """A mistyped topic would otherwise look like a system that has caught up."""
+    idle = [webhook for webhook in system.webhooks if not webhook.accepted_position]
+    return {
+        webhook.id: await topic_warnings(visit.call, system.id, webhook.topic)
+        for webhook in idle[-_MOST_TOPICS_CHECKED:]
+    }
 
 
 async def _trouble(visit: Visit, system: System) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-// Every page works without this script. It adds refreshing, the topic preview and copying.
+// Every page works without this script. It adds refreshing, help with forms and copying.
 "use strict";
 
 const REFRESH_MS = 1500;
@@ -19,8 +19,7 @@ function patch(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
     return;
   }
-  // A list holds still while one of its attempts is open, so that it can be read.
-  if (old.matches("[data-copy], :has(> .attempt[open])")) return;
+  if (old.matches("[data-copy]")) return;
   for (const name of new Set([...old.getAttributeNames(), ...fresh.getAttributeNames()])) {
     const value = fresh.getAttribute(name);
     if (name === "open" || value === old.getAttribute(name)) continue;
@@ -114,8 +113,36 @@ function previewTopic(panel) {
     if (!target.dataset.topic) return;
     topic.value = target.dataset.topic;
     topic.focus();
-    update();
+    topic.dispatchEvent(new Event("input"));
   });
+  update();
+}
+
+// Keeps the catalogue's checkboxes and the topic in step.
+function pickTypes(picker) {
+  const { topic } = picker.closest("form").elements;
+  const parts = () => topic.value.split(",").map((part) => part.trim()).filter(Boolean);
+  const same = (part, box) => part.toLowerCase() === box.dataset.kind.toLowerCase();
+  const boxes = [...picker.querySelectorAll("[data-kind]")];
+  const tick = () => boxes.forEach((box) => (box.checked = parts().some((p) => same(p, box))));
+  picker.addEventListener("change", ({ target }) => {
+    const others = parts().filter((part) => part !== "*" && !same(part, target));
+    topic.value = [...others, ...(target.checked ? [target.dataset.kind] : [])].join(", ");
+    topic.dispatchEvent(new Event("input"));
+  });
+  topic.addEventListener("input", tick);
+  tick();
+}
+
+// Turning on lanes can make a receiver discard events, so the form asks for a confirmation.
+function confirmLanes(warning) {
+  const { lanes, lanesReady } = warning.closest("form").elements;
+  function update() {
+    lanesReady.required = Number(lanes.value) > 1;
+    lanesReady.parentNode.hidden = !lanesReady.required;
+    warning.classList.toggle("idle", !lanesReady.required);
+  }
+  lanes.addEventListener("input", update);
   update();
 }
 
@@ -152,8 +179,10 @@ document.addEventListener("submit", (event) => {
   setTimeout(() => event.target.removeAttribute("aria-busy"), 10000);
 });
 
-// The answer to a POST: reloading it must not post again.
+// The response to a POST: reloading it must not post again.
 for (const page of all("[data-settle-at]")) history.replaceState(null, "", page.dataset.settleAt);
 all("[data-preview]").forEach(previewTopic);
+all("[data-picker]").forEach(pickTypes);
+all("[data-lanes-warning]").forEach(confirmLanes);
 revealCopyButtons();
 if (document.querySelector('[data-live=""]')) keepFresh();

@@ -2,11 +2,11 @@ import re
 from dataclasses import replace
 from urllib.parse import quote
 
-from aiohttp import ClientSession, CookieJar, web
-from aiohttp.test_utils import make_mocked_request
+from aiohttp import ClientSession, CookieJar
 
-from api.console.cookies import SESSION, Session
+from api.console.cookies import SESSION
 from api.console.pages import ROUTES
+from api.sessions import Session
 from tests.api.console.visitor import Visitor, halted_system, hang_up
 from tests.support.nodes import node_in_process
 from tests.support.proxy import Proxy
@@ -17,7 +17,7 @@ def paths(method, system):
     return [
         route.path.format(**ids, key_id="key_1", tenant_id="default", number=1)
         for route in ROUTES
-        if route.method == method and route.path != "/sign-in"
+        if route.method == method and not route.path.startswith("/sign-in")
     ]
 
 
@@ -69,10 +69,7 @@ async def test_a_changed_or_expired_cookie_is_no_session(api, session):
             return response.status
 
     def cookie(seconds):
-        response, request = web.Response(), make_mocked_request("GET", "/")
-        lasting = replace(SESSION, seconds=seconds)
-        lasting.write(request, response, api.services.vault, Session(api.key))
-        return response.cookies[SESSION.name].value
+        return replace(SESSION, seconds=seconds).seal(api.services.vault, Session(api.key))
 
     assert await status(cookie(600)) == 200
     for value in (cookie(-1), cookie(600)[:-8], "v1.", "é"):
@@ -81,7 +78,7 @@ async def test_a_changed_or_expired_cookie_is_no_session(api, session):
 
 async def test_sign_in_refuses_with_a_reason_and_stays_on_this_server(api, visitor):
     person, publisher = await visitor(), await api.new_key("publish")
-    for key, reason in (("wrong-key", "not known"), (publisher.key, "only publish")):
+    for key, reason in (("wrong-key", "not known"), (publisher.key, "needs a key with the scope")):
         page = await person.fill("/sign-in", {"key": key}, status=403)
         assert reason in page.faults["key"] and key not in page.html
     for target in ("//example.com", "/\\example.com", "https://example.com", "/\t/example.com"):
@@ -103,7 +100,7 @@ async def test_revoking_the_key_or_signing_out_ends_the_session(api, visitor, op
     assert (await operator.open("/")).path == "/sign-in"
 
 
-async def test_signing_out_needs_no_database(database):
+async def test_signing_out_in_an_outage_removes_the_cookie_and_says_so(database):
     async with (
         ClientSession(cookie_jar=CookieJar(unsafe=True)) as session,
         Proxy(database) as proxy,
@@ -113,7 +110,7 @@ async def test_signing_out_needs_no_database(database):
         await person.sign_in()
         proxy.watch = hang_up
         await person.open("/", 503)
-        assert (await person.post("/sign-out")).path == "/sign-in"
+        assert "could not be ended on the server" in (await person.post("/sign-out")).text
         proxy.watch = None
         assert (await person.open("/")).path == "/sign-in"
 
@@ -124,8 +121,9 @@ async def test_a_reader_is_offered_nothing_and_can_change_nothing(api, receiver,
     pages = await reader.crawl()
     forms = {a["action"] for p in pages.values() for _, a in p.elements if a.get("method")}
     assert forms == {"/sign-out"}
-    for path in set(paths("POST", system)) - {"/sign-out", "/topic-preview"}:
-        await reader.post(path, {"name": "x", "read": "on", "id": "x"}, status=403)
+    for path in set(paths("POST", system)) - {"/sign-out"}:
+        if not path.endswith("/topic-preview"):
+            await reader.post(path, {"name": "x", "read": "on", "id": "x"}, status=403)
     assert (await system.status())["state"] == "halted"
 
 
@@ -151,7 +149,7 @@ async def test_an_owner_sees_one_system_and_only_its_events(api, receiver, visit
         if other.id in path:
             await owner.post(path, status=404)
     await owner.open("/catalogue", 403)
-    await owner.post("/topic-preview", {"topic": "*"}, status=403)
+    await owner.post(f"/systems/{mine.id}/topic-preview", {"topic": "*"}, status=403)
     editor = mine.webhook_path().removeprefix("/api")
     await owner.fill(editor, {"topic": "hidden"}, status=403)
     await owner.fill(editor, {"url": f"{receiver.url}/new"})

@@ -1,57 +1,17 @@
 """The console in a real Chromium."""
 
 import asyncio
-import os
-import shutil
 
-import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from standardwebhooks import Webhook
 
+from tests.api.console.browser import button, heading, needs_chromium, sign_in
 from tests.api.console.visitor import MARKUP, halted_system, hang_up
 from tests.support.mail import text_of
 from tests.support.nodes import node_in_process
 from tests.support.proxy import Proxy
-from tests.support.waiting import DEADLINE_SECONDS
 
-CHROMIUM = os.environ.get("INORDER_TEST_CHROMIUM") or shutil.which("chromium")
-
-pytestmark = pytest.mark.skipif(
-    not CHROMIUM, reason="No chromium on PATH. Install it, or set INORDER_TEST_CHROMIUM."
-)
-
-
-@pytest.fixture
-async def page():
-    """A script error, or anything that the content security policy blocks, fails the test."""
-    expect.set_options(timeout=DEADLINE_SECONDS * 1000)
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(
-            executable_path=CHROMIUM, args=["--disable-background-networking"]
-        )
-        page = await browser.new_page(permissions=["clipboard-read", "clipboard-write"])
-        page.set_default_timeout(DEADLINE_SECONDS * 1000)
-        errors = []
-        page.on("pageerror", errors.append)
-        page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
-        yield page
-        await browser.close()
-    assert not errors
-
-
-async def sign_in(page, key):
-    await expect(page.get_by_label("API key")).to_be_focused()
-    await page.keyboard.insert_text(key)
-    await page.keyboard.press("Enter")
-    await expect(button(page, "Sign out")).to_be_visible()
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def heading(page, name):
-    return page.get_by_role("heading", name=name)
+pytestmark = needs_chromium
 
 
 async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, receiver, mail):
@@ -73,13 +33,13 @@ async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, rece
     await page.get_by_role("link", name="Create a system").click()
     await page.get_by_label("Name", exact=True).fill("crm")
     await page.get_by_label("Owner's email").fill("ops@example.com")
-    await page.get_by_text("Retries, failures and pace").click()
+    await page.get_by_text("Scope, alerts, retries and speed").click()
     await page.get_by_label("Timeout").fill("300")
     await button(page, "Create the system").click()
 
-    await page.get_by_label("URL").fill(f"{receiver.url}/old")
+    await page.get_by_label("URL", exact=True).fill(f"{receiver.url}/old")
     await page.get_by_label("Topic").fill("use")
-    await expect(page.get_by_text("matches nothing seen so far")).to_be_visible()
+    await expect(page.get_by_text("no such stream has been seen")).to_be_visible()
     await button(page, "user").click()
     await expect(page.locator(".matches")).to_contain_text("#1 user/created")
     await button(page, "Add the webhook").click()
@@ -105,14 +65,14 @@ async def test_from_a_new_system_through_the_alert_to_caught_up(page, node, rece
     await page.get_by_role("link", name="Open the system").click()
     await sign_in(page, key)
     await page.get_by_role("link", name="Edit the webhook").click()
-    await page.get_by_label("URL").fill(f"{receiver.url}/new")
+    await page.get_by_label("URL", exact=True).fill(f"{receiver.url}/new")
     await button(page, "Save").click()
     await button(page, "Start").click()
     await expect(page.get_by_role("progressbar")).to_have_attribute("value", "50")
-    await expect(page.locator("#situation")).to_contain_text("30 events are waiting")
+    await expect(page.locator("#situation")).to_contain_text("30 events are pending")
     gate.set()
     # The heading alone would allow a few fresh events to be still on their way.
-    await expect(page.locator("#waiting")).to_have_text("0")
+    await expect(page.locator("#pending")).to_have_text("0")
     await expect(heading(page, "Caught up")).to_be_visible()
     assert sorted(set(receiver.accepted("/new"))) == list(range(3, 63))
     Webhook(secret).verify(receiver.requests[-1].body, receiver.requests[-1].headers)

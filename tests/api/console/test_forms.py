@@ -17,6 +17,12 @@ EVERY_SETTING = {
     "haltAfter": "",
     "autoRestartSeconds": "60",
     "maxRequestsPerSecond": "0.001",
+    "alertEmails": "a@example.com, b@example.com",
+    "warnAfterSeconds": "90",
+    "scope.topic": "user, invoice/paid",
+    "scope.match": '{"customer":["é"]}',
+    "lanes": "16",
+    "laneBy": "stream",
     "batch": "on",
     "batch.maxEvents": "7",
     "batch.maxBytes": "16777216",
@@ -34,12 +40,13 @@ async def test_every_setting_is_saved_and_shown_again(api, operator):
     status = await system.status()
     assert status["retry"] == {"schedule": [0.25, 2592000], "on": "any"}
     assert status["batch"] == {"maxEvents": 7, "maxBytes": 16777216, "maxWaitMs": 5}
-    assert status["haltAfter"] is None
+    assert status["scope"] == {"topic": "user, invoice/paid", "match": {"customer": ["é"]}}
+    assert (status["haltAfter"], status["lanes"], len(status["alertEmails"])) == (None, 16, 2)
     assert (await operator.open(page_of(system, "/settings"))).fields.items() >= (
         EVERY_SETTING.items()
     )
     await operator.fill(page_of(system, "/settings"), {"timeoutSeconds": "3"})
-    assert (await system.listed("history"))[0]["detail"] == {"fields": ["timeoutSeconds"]}
+    assert (await system.listed("history"))[0]["detail"]["fields"] == ["timeoutSeconds"]
 
 
 async def test_saving_an_untouched_form_changes_nothing(api, operator, receiver):
@@ -60,7 +67,7 @@ async def test_a_password_without_a_user_name_can_be_removed(api, operator, rece
     assert "authorization" not in receiver.requests[0].headers
 
 
-async def test_an_error_stands_beside_its_field_and_keeps_what_was_typed(api, operator, receiver):
+async def test_an_error_is_shown_beside_its_field_and_keeps_what_was_typed(api, operator, receiver):
     system = await api.system()
     webhook = {"url": receiver.url, "topic": "user", "description": MARKUP}
     cases = [
@@ -72,6 +79,10 @@ async def test_an_error_stands_beside_its_field_and_keeps_what_was_typed(api, op
             ("timeoutSeconds", "301", "Timeout must be at most 300."),
             ("timeoutSeconds", "nan", "Timeout must be"),
             ("haltAfter", "1.5", "must be a whole number"),
+            ("lanes", "257", "Lanes must be at most 256."),
+            ("alertEmails", "a@example.com b", "is not one plain address"),
+            ("scope.topic", "", "is empty"),
+            ("scope.match", '{"a": "b"}', "must be"),
             ("batch.maxEvents", "0", "must be at least 1."),
         )
     ] + [
@@ -175,13 +186,13 @@ async def test_discard_replay_one_and_remove_a_webhook(api, operator, receiver):
     await until(none_parked)
     assert receiver.accepted() == [2]
     removed = await operator.fill(f"{system.webhook_path().removeprefix('/api')}/remove", {})
-    assert "Nowhere to send yet" in removed.text
+    assert "No webhook yet" in removed.text
 
 
 async def test_the_catalogue_and_retention_can_be_edited(api, operator):
     kind = {"stream": "user", "type": "created", "schema": '{"required": ["email"]}'}
     refused = await operator.fill("/catalogue/describe", kind | {"example": "{}"}, status=422)
-    assert "does not fit" in refused.faults["example"]
+    assert "does not satisfy" in refused.faults["example"]
     await operator.fill("/catalogue/describe", kind | {"example": '{"email": 1.10}'})
     await operator.fill("/catalogue/describe?stream=user&type=created", {"description": "New"})
     assert 'New Example{ "email": 1.10 }' in (await operator.open("/catalogue")).text
@@ -211,7 +222,9 @@ async def test_markup_stays_text_on_every_page(api, operator, receiver):
     assert len(pages) > 30
     assert MARKUP in pages["/"].text and f"Error{MARKUP}" in pages[page_of(system)].text
     others = [
-        await operator.post("/topic-preview", {"topic": f"*/{TAG}, x/{TAG}, user"}),
+        await operator.post(
+            page_of(system, "/topic-preview"), {"topic": f"*/{TAG}, x/{TAG}, user"}
+        ),
         await operator.post(page_of(system, "/test")),
         await operator.open(f"/?q={quote(MARKUP)}"),
         await operator.open(f"/event?id=`{quote(MARKUP)}`", 404),

@@ -6,7 +6,7 @@ import pytest
 
 from api.calls import Call
 from api.console.reads import activity, progress
-from streams.reading import newest
+from streams.reading import search
 from systems.model import overview
 from systems.model.activity import Window
 from tests.api.console.visitor import halted_system
@@ -55,7 +55,7 @@ async def test_the_overview_puts_trouble_first_and_pages(api, operator, receiver
     assert (await operator.open("/?page=9")).path == "/?page=2"
 
 
-async def test_a_system_says_what_is_wrong_and_whether_the_email_left(
+async def test_a_system_says_what_is_wrong_and_whether_the_email_was_sent(
     api, operator, receiver, mail
 ):
     mail.refusing = "451 Try later"
@@ -63,11 +63,11 @@ async def test_a_system_says_what_is_wrong_and_whether_the_email_left(
     await system.until(lambda status: status["alert"]["error"])
     text = (await operator.open(f"/systems/{system.id}")).text
     for words in (
-        "2 events are waiting",
+        "2 events are pending",
         "Blocking event user/created at position 2",
         "HTTP 503 Service UnavailableDown for maintenance",
         "Next retry None until you press Start",
-        "has not gone out yet",
+        "has not been sent yet",
         "Try later",
     ):
         assert words in text
@@ -123,16 +123,34 @@ async def test_events_are_browsed_newest_first(api, operator):
     assert next_page(second) is None
     assert positions(await operator.open("/events?topic=*/a_*")) == list(range(58, 0, -3))
     assert "person/seen" in (await operator.open(f"/events?id={receipts[2]['id']}")).text
-    assert "no event" in (await operator.open("/events?id=nope", 422)).faults["id"]
-    assert "empty part" in (await operator.open("/events?topic=a,,b", 422)).faults["topic"]
+    assert "empty part" in (await operator.open("/events?topic=a,,b", 422)).text
+
+
+async def test_one_box_finds_events_by_key_type_position_id_or_time(api, operator):
+    await api.publish("user/user.created", key="customer 7")
+    [second] = await api.publish("invoice/paid", key="other")
+    await api.publish("invoice/paid", key="customer 7")
+    for query, found in (
+        ("q=customer+7", [3, 1]),
+        ("q=user.created", [1]),
+        ("q=2", [2]),
+        (f"q={second['id']}", [2]),
+        ("q=2100-01-01+10:00", [3, 2, 1]),
+        ("q=2020-01-01", []),
+        ("q=customer+7&topic=invoice&since=2020-01-01&until=2100-01-01", [3]),
+        ("q=customer+7&until=2020-01-01", []),
+    ):
+        assert positions(await operator.open(f"/events?{query}")) == found, query
+    assert "day and month" in (await operator.open("/events?since=1/2/2026", 422)).faults["since"]
 
 
 async def test_an_owner_can_page_past_a_stretch_without_its_events(
     api, receiver, visitor, monkeypatch
 ):
-    monkeypatch.setattr(newest, "_MOST_TO_EXAMINE", 4)
-    system = await api.system(receiver.url, "user")
-    await api.publish("user/a", *["other/b"] * 8, "user/a", "user/a")
+    monkeypatch.setattr(search, "_MOST_TO_EXAMINE", 4)
+    system = await api.system(receiver.url, webhook={"match": {"app": ["web"]}})
+    for count, app in ((1, "web"), (8, "other"), (2, "web")):
+        await api.publish(count=count, attributes={"app": app})
     owner = await visitor((await api.new_key("read", systemId=system.id)).key)
     seen, path = [], "/events"
     while path:
@@ -144,7 +162,7 @@ async def test_an_owner_can_page_past_a_stretch_without_its_events(
 async def test_an_owners_pages_end_where_retention_has_cut_the_log(
     api, node, sql, visitor, monkeypatch
 ):
-    monkeypatch.setattr(newest, "_MOST_TO_EXAMINE", 4)
+    monkeypatch.setattr(search, "_MOST_TO_EXAMINE", 4)
     system = await api.system()
     await api.publish(count=7)
     await age_the_log(sql)
@@ -167,10 +185,10 @@ async def test_a_halted_system_says_what_will_restart_it(api, operator, receiver
     assert "restarts automatically" in (await operator.open(f"/systems/{system.id}/skip")).text
     await api.delete(system.webhook_path())
     text = (await operator.open(f"/systems/{system.id}")).text
-    assert "Nowhere to send yet" in text and "Press Start" not in text
+    assert "No webhook yet" in text and "Press Start" not in text
 
 
-async def test_an_event_shows_its_fate_in_each_system(api, operator, receiver):
+async def test_an_event_shows_its_state_in_each_system(api, operator, receiver):
     receiver.respond = lambda sent: 500 if sent.path == "/down" else 200
     down = f"{receiver.url}/down"
     served = await api.system(receiver.url, name="served")
@@ -222,13 +240,15 @@ async def test_the_preview_suggests_warns_and_lists_matches(api, operator, visit
     await api.publish("user/mfa.enabled", "person/created", attributes={"app": "web"})
     await api.publish("user/mfa.disabled")
 
+    path = f"/systems/{(await api.system()).id}/topic-preview"
+
     async def preview(topic, match="", who=operator):
-        return await who.post("/topic-preview", {"topic": topic, "match": match})
+        return await who.post(path, {"topic": topic, "match": match})
 
     page = await preview("person, mfa.e")
     offered = [each["data-topic"] for tag, each in page.elements if tag == "button"]
     assert offered == ["person, user/mfa.enabled"]
-    assert "mfa.e matches nothing seen so far" in page.text and "person matches" not in page.text
+    assert "mfa.e is read as a stream" in page.text and "person is read" not in page.text
     assert re.findall(r"#(\d)", (await preview("user/mfa.*,")).text) == ["3", "1"]
     assert re.findall(r"#(\d)", (await preview("user", '{"app": ["web"]}')).text) == ["1"]
     assert "The topic part 'us*' must begin" in (await preview("us*")).text

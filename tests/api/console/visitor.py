@@ -1,11 +1,13 @@
 """Uses the console over plain HTTP, as a browser without scripts would."""
 
+import re
 from html.parser import HTMLParser
 
 from aiohttp import web
 from yarl import URL
 
 from tests.support.client import API_KEY
+from tests.support.mail import text_of
 
 # Markup that would run, or end an attribute or a text area, if it were not escaped.
 MARKUP = "\"'></textarea></title><img src=x onerror=alert(1) data-injected>{{7*7}}"
@@ -80,15 +82,24 @@ class Visitor:
     async def sign_in(self, key=API_KEY):
         return await self.fill("/sign-in", {"key": key})
 
-    async def crawl(self):
+    async def use_link(self, url, status=200):
+        form = (await self.open(URL(url).raw_path_qs)).fields
+        return await self.post("/sign-in/link", form, status)
+
+    async def crawl(self, start="/"):
         """Every page that links lead to, by its path."""
-        pages, paths = {}, ["/"]
+        pages, paths = {}, [start]
         while paths:
             path = paths.pop().partition("#")[0]
-            if path.startswith("/") and path != "/docs" and path not in pages:
+            if path.startswith("/") and not path.endswith("/docs") and path not in pages:
                 pages[path] = await self.open(path)
                 paths += pages[path].links
         return pages
+
+
+def link_in(message):
+    [url] = set(re.findall(r"http\S+/sign-in/link\S+", text_of(message)))
+    return url
 
 
 async def halted_system(api, receiver, topic="*", answer="Down for maintenance", **fields):
