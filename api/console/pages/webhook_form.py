@@ -26,7 +26,7 @@ def form_of(webhook: Webhook | None) -> Form:
         "topic": webhook.topic,
         "profile": webhook.profile,
         "signing": webhook.signing,
-        "basicAuth.username": webhook.basic_auth and webhook.basic_auth.username,
+        "basicAuth.username": webhook.basic_auth.username if webhook.basic_auth else None,
         "oauth.tokenUrl": oauth and oauth.token_url,
         "oauth.clientId": oauth and oauth.client_id,
         "oauth.scope": oauth and oauth.scope,
