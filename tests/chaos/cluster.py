@@ -1,16 +1,14 @@
-"""One durable PostgreSQL and real nodes, each of which reaches it through a proxy of its own."""
+"""Real nodes, each of which reaches every database host through a proxy of its own."""
 
 import asyncio
 import json
 import signal
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import datetime
+from urllib.parse import quote, urlsplit
 
-from inorder.server.data_dir import DataDir
-from inorder.server.embedded import EmbeddedPostgres
-from inorder.server.schema import ensure_schema, reach
 from tests.chaos.history import Fault
+from tests.chaos.replicated import Postgres as Postgres
 from tests.support.nodes import Process
 from tests.support.pgbouncer import pgbouncer
 from tests.support.proxy import Proxy
@@ -20,56 +18,34 @@ APIS = ("api-1", "api-2")
 WORKERS = ("worker-1", "worker-2")
 # Short, so that a fault of a few seconds outlasts them.
 SETTINGS = {"lease_seconds": 2, "database_timeout_seconds": 2, "log_format": "json"}
-
-
-class Postgres:
-    """Starts and stops on a thread, so that the receivers answer meanwhile.
-
-    It is always the same thread, because the server ends with the one that started it.
-    """
-
-    def __init__(self, folder):
-        self._server = EmbeddedPostgres(DataDir(folder), {"max_connections": "500"})
-        self._thread = ThreadPoolExecutor(1)
-
-    async def __aenter__(self):
-        await self._call(self._server.__enter__)
-        self.url = self._server.url
-        return self
-
-    async def __aexit__(self, *_):
-        await self._call(self._server.__exit__)
-        self._thread.shutdown()
-
-    async def crash(self):
-        """An immediate stop: no checkpoint, so the next start recovers from the WAL."""
-        await self._call(self._server.stop, signal.SIGQUIT)
-
-    async def start(self):
-        await self._call(self._server.start)
-
-    def _call(self, *call):
-        return asyncio.get_running_loop().run_in_executor(self._thread, *call)
+# Systems halt far more often here than the default limit allows, and each halt must send its email.
+SETTINGS |= {"alerts_per_hour": 100_000}
 
 
 class Cluster:
-    def __init__(self, history, folder):
+    def __init__(self, history, folder, database):
         self._history = history
         self._folder = folder
+        self.database = database
         self.nodes, self.proxies = {}, {}
 
     @asynccontextmanager
     async def running(self, session, smtp_url, *, pooled):
         async with AsyncExitStack() as stack:
-            self.postgres = await stack.enter_async_context(Postgres(self._folder / "database"))
-            url = self.postgres.url
-            await ensure_schema(await reach(url, 30), migrate=True)
+            enter, hosts = stack.enter_async_context, self.database.hosts
             if pooled:
-                url = await stack.enter_async_context(pgbouncer(url, size=40))
+                hosts = [await enter(pgbouncer(url, size=40)) for url in hosts]
+            # Every node's URL begins with this host. It has no server, and so closes connections.
+            nowhere = quote(str(self._folder / "nowhere"))
+            self.first_host = await enter(Proxy(f"postgresql:///?host={nowhere}"))
             for name in APIS + WORKERS:
-                proxy = self.proxies[name] = await stack.enter_async_context(Proxy(url))
+                proxies = self.proxies[name] = [await enter(Proxy(url)) for url in hosts]
                 (folder := self._folder / name).mkdir()
-                settings = SETTINGS | {"database_url": proxy.url, "smtp_url": smtp_url}
+                settings = SETTINGS | {
+                    "database_url": _url_through([self.first_host, *proxies]),
+                    "smtp_url": smtp_url,
+                    "lossless_failover": self._history.lossless,
+                }
                 role = name.partition("-")[0]
                 self.nodes[name] = Process(session, folder, "--role", role, **settings)
                 stack.push_async_callback(self.nodes[name].close)
@@ -77,26 +53,30 @@ class Cluster:
             yield self
 
     async def start(self, name):
-        """Tries again as a supervisor would: a node does not start without its database."""
+        """Tries again as a supervisor would, because a node may give up without its database."""
 
         async def started():
             try:
                 return await self.nodes[name].start()
             except AssertionError:
-                if "database" not in self.nodes[name].output:
+                node = self.nodes[name]
+                if node.popen.poll() is None or "database" not in node.output:
                     raise
                 return None
 
-        await until(started, f"{name} to start", 120)
+        await until(started, lambda: f"{name} to start: {self.nodes[name].output}", 120)
 
     async def restart(self, name, number, pause):
         node = self.nodes[name]
         self.note_if_dead(name)
         code = await node.stop(number)
         if number == signal.SIGTERM and code != 0:
-            self._history.surprises.append(f"{name} answered SIGTERM with exit code {code}")
+            self._history.surprises.append(f"{name} ended with exit code {code} after SIGTERM")
         await asyncio.sleep(pause)
         await self.start(name)
+
+    async def is_ready(self, name):
+        return (await self.nodes[name].api.send("GET", "/readyz")).status == 200
 
     def note_if_dead(self, name):
         if (code := self.nodes[name].popen.poll()) is not None:
@@ -112,3 +92,10 @@ class Cluster:
                 elif "lease ran out" in entry["message"] and entry.get("level") == "warning":
                     at = datetime.fromisoformat(entry["time"]).timestamp()
                     self._history.lapses.append(Fault("lapse", name, at, at))
+
+
+def _url_through(proxies):
+    parts = urlsplit(proxies[-1].url)
+    hosts = ",".join(f"127.0.0.1:{proxy.port}" for proxy in proxies)
+    login = parts.netloc.rpartition("@")[0]
+    return f"postgresql://{login}@{hosts}{parts.path}?{parts.query}&connect_timeout=1"

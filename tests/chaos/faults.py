@@ -1,4 +1,4 @@
-"""Plans the faults from a seed, and injects them two at a time."""
+"""Plans the faults from a seed, and injects them three at a time."""
 
 import asyncio
 import random
@@ -8,27 +8,30 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from tests.chaos.cluster import APIS, WORKERS
-from tests.chaos.history import Fault
-from tests.chaos.workload import SYSTEMS
+from tests.chaos.history import Fault, Layout
+from tests.chaos.workload import RESHAPED
+from tests.support.waiting import until
 
+# The database adds its own kinds.
 KINDS = {
     "kill": "`kill -9` of a node",
     "freeze": "SIGSTOP and SIGCONT of a node",
     "terminate": "SIGTERM of a node",
-    "postgres": "Immediate stop of PostgreSQL",
     "cut": "Database connections cut",
     "silence": "Database connections silent",
-    "fail": "Receivers answer 503",
-    "reject": "Receivers answer 400",
+    "first_host": "A node restarts while the first database host is silent",
+    "fail": "Receivers return 503",
+    "reject": "Receivers return 400",
     "hang": "Receivers hang",
     "reset": "Receivers reset",
     "mail": "Mail server down",
     "stop": "Systems stopped and started",
+    "lanes": "Lanes changed, in half of the cases in a backlog",
 }
-_ON_NODES = ("kill", "freeze", "terminate", "cut", "silence")
-# Dealt like cards, so that even a short run has every kind. `none` is a spell without a fault.
-_DECK = (*KINDS, "none", "kill", "freeze", "silence")
-_LANES = 2
+_ON_NODES = ("kill", "freeze", "terminate", "cut", "silence", "first_host")
+_TWICE = ("kill", "freeze", "silence", "lanes")
+_AT_ONCE = 3
+_LANE_COUNTS = (1, 2, 3, 4, 8, 16)
 
 
 class Step(NamedTuple):
@@ -40,49 +43,59 @@ class Step(NamedTuple):
     seed: float
 
 
-def plan(seed, count):
-    chance, steps = random.Random(seed), []
-    while sum(step.kind != "none" for step in steps) < count:
-        if len(steps) % len(_DECK) == 0:
-            deck = chance.sample(_DECK, len(_DECK))
+def plan(seed, count, database_kinds):
+    """The kinds are dealt like cards, so that even a short run has every kind."""
+    chance, steps, deck = random.Random(seed), [], []
+    kinds = (*KINDS, *database_kinds, *_TWICE)
+    while len(steps) < count:
+        deck = deck or chance.sample(kinds, len(kinds))
         kind = deck.pop()
-        target = chance.choice(APIS + WORKERS * 2) if kind in _ON_NODES else kind
-        seconds, rest = chance.uniform(0.3, 4.5), chance.uniform(0.5, 2)
+        if kind in _ON_NODES:
+            target = chance.choice(APIS + WORKERS * 2)
+        else:
+            target = "database" if kind in database_kinds else kind
+        seconds, rest = chance.uniform(0.3, 4.5), chance.uniform(0.1, 0.9)
         steps.append(Step(kind, target, seconds, rest, chance.random()))
     return steps
 
 
 def planned_seconds(steps):
-    return sum(step.seconds + step.rest for step in steps) / _LANES
+    """Restarts and base backups add about a second to the average step."""
+    return sum(step.seconds + step.rest + 1 for step in steps) / _AT_ONCE
 
 
 class Nemesis:
     def __init__(self, cluster, receivers, mail, clients, history):
         self._cluster, self._receivers, self._mail_server = cluster, receivers, mail
         self._clients, self._history = clients, history
-        self._turns = defaultdict(asyncio.Lock)
+        self._silent_first_host = asyncio.Lock()
         self.stopped = set()
 
     async def run(self, steps):
-        waiting = iter(steps)
+        waiting, turns = list(steps), defaultdict(asyncio.Lock)
 
-        async def lane():
-            for step in waiting:
-                async with self._turns[step.target]:
+        async def take_steps():
+            while waiting:
+                # A target has one fault at a time, so a step for a free target goes first.
+                free = (step for step in waiting if not turns[step.target].locked())
+                waiting.remove(step := next(free, waiting[0]))
+                async with turns[step.target]:
                     await self._inject(step)
                 await asyncio.sleep(step.rest)
 
-        await asyncio.gather(*(lane() for _ in range(_LANES)))
+        async with asyncio.TaskGroup() as tasks:
+            for _ in range(_AT_ONCE):
+                tasks.create_task(take_steps())
 
     async def _inject(self, step):
-        fault = Fault(step.kind, step.target, time.time())
+        fault, chance = Fault(step.kind, step.target, time.time()), random.Random(step.seed)
         self._history.faults.append(fault)
-        await getattr(self, f"_{step.kind}")(step, random.Random(step.seed))
+        if step.target == "database":
+            await self._cluster.database.inject(step.kind, step.seconds, chance)
+        else:
+            await getattr(self, f"_{step.kind}")(step, chance)
         # A kill is over at once. The time until the node is back excuses nothing.
         fault.ended = fault.began if step.kind == "kill" else time.time()
-
-    async def _none(self, step, _):
-        await asyncio.sleep(step.seconds)
 
     async def _kill(self, step, _):
         await self._cluster.restart(step.target, signal.SIGKILL, step.seconds / 2)
@@ -95,29 +108,39 @@ class Nemesis:
         await asyncio.sleep(step.seconds)
         self._cluster.nodes[step.target].send_signal(signal.SIGCONT)
 
-    async def _postgres(self, step, _):
-        await self._cluster.postgres.crash()
-        await asyncio.sleep(step.seconds / 2)
-        await self._cluster.postgres.start()
-
     async def _cut(self, step, _):
         for _ in range(5):
-            self._cluster.proxies[step.target].cut()
+            for proxy in self._cluster.proxies[step.target]:
+                proxy.cut()
             await asyncio.sleep(step.seconds / 5)
 
     async def _silence(self, step, chance):
-        self._cluster.proxies[step.target].silence()
+        proxies, resume = self._cluster.proxies[step.target], chance.random() < 0.5
+        for proxy in proxies:
+            proxy.silence()
         await asyncio.sleep(step.seconds)
-        self._cluster.proxies[step.target].heal(resume=chance.random() < 0.5)
+        for proxy in proxies:
+            proxy.heal(resume=resume)
+
+    async def _first_host(self, step, _):
+        """A new process does not know the writable host. It must get past the silent one."""
+        cluster = self._cluster
+        async with self._silent_first_host:
+            cluster.first_host.silence()
+            await cluster.restart(step.target, signal.SIGTERM, 0)
+            await until(lambda: cluster.is_ready(step.target), f"{step.target} to be ready")
+            cluster.first_host.heal(resume=True)
 
     async def _trouble(self, step, chance):
-        webhooks = chance.sample(list(self._receivers.webhooks.values()), 4)
-        self._receivers.trouble.update(dict.fromkeys(webhooks, step.kind))
-        await asyncio.sleep(step.seconds)
-        for id in webhooks:
-            self._receivers.trouble.pop(id, None)
+        await self._disturb(chance.sample(self._receivers.ids, 4), step.kind, step.seconds)
 
     _fail = _reject = _hang = _reset = _trouble
+
+    async def _disturb(self, webhooks, trouble, seconds):
+        self._receivers.trouble.update(dict.fromkeys(webhooks, trouble))
+        await asyncio.sleep(seconds)
+        for id in webhooks:
+            self._receivers.trouble.pop(id, None)
 
     async def _mail(self, step, chance):
         """Receivers reject meanwhile, so that there is something to send."""
@@ -126,13 +149,39 @@ class Nemesis:
         self._mail_server.down = False
 
     async def _stop(self, step, chance):
-        ids = [self._history.systems[n].id for n in chance.sample(range(len(SYSTEMS)), 4)]
-        self.stopped.update(ids)
-        await self._post_to_all(ids, "stop")
+        systems = chance.sample(self._history.systems, 4)
+        self.stopped.update(system.id for system in systems)
+        await self._post_to_all(systems, "stop")
         await asyncio.sleep(step.seconds)
-        await self._post_to_all(ids * 2, "start")
+        await self._post_to_all(systems * 2, "start")
         self.stopped.clear()
 
-    async def _post_to_all(self, ids, action):
-        calls = (self._clients.send("POST", f"/api/systems/{id}/{action}") for id in ids)
-        await asyncio.gather(*calls)
+    async def _post_to_all(self, systems, action):
+        send = self._clients.send
+        await asyncio.gather(
+            *(send(s.tenant, "POST", f"/api/systems/{s.id}/{action}") for s in systems)
+        )
+
+    async def _lanes(self, step, chance):
+        """Changes some systems twice, so that the second change can meet the first one's barrier.
+
+        Half of the time one webhook of each fails meanwhile, which leaves the lanes uneven.
+        """
+        systems = [self._history.systems[number] for number in chance.sample(RESHAPED, 3)]
+        failing = [chance.choice(list(s.topics)) for s in systems] if chance.random() < 0.5 else []
+        trouble = asyncio.create_task(self._disturb(failing, "fail", step.seconds))
+        for _ in range(2):
+            await asyncio.sleep(step.seconds * chance.random() / 2)
+            async with self._cluster.database.durable:
+                await asyncio.gather(*(self._change_lanes(system, chance) for system in systems))
+        await trouble
+
+    async def _change_lanes(self, system, chance):
+        # A system that began by key stays so, which lets its keys be checked across streams.
+        by = chance.choice(("key", system.layouts[0].by))
+        layout = Layout(chance.choice(_LANE_COUNTS), by, time.time())
+        change = {"lanes": layout.lanes, "laneBy": layout.by}
+        path = f"/api/systems/{system.id}"
+        reply = await self._clients.send(system.tenant, "PATCH", path, json=change)
+        if reply is None or reply.status == 200:
+            system.layouts.append(layout._replace(confirmed=reply is not None))

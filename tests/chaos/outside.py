@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
+from sys import intern
 
 import msgspec
 from aiohttp import web
@@ -13,22 +14,37 @@ from tests.support.mail import MailServer, text_of
 TIMEOUT_SECONDS = 2
 
 
-class Envelope(msgspec.Struct):
+class _Envelope(msgspec.Struct):
+    tenant: str
     id: str
     stream: str
     type: str
     data: msgspec.Raw
     sequence: int
     position: int
+    key: str | None = None
+    lane: int | None = None
 
     def event(self):
-        return Event(
-            self.id, self.stream, self.type, bytes(self.data), self.sequence, self.position
-        )
+        """Names are interned, because a long run keeps millions of events."""
+        names = intern(self.stream), intern(self.type), self.key and intern(self.key)
+        numbers = self.sequence, self.position
+        return Event(intern(self.tenant), self.id, *names, bytes(self.data), *numbers)
 
 
 class _Batch(msgspec.Struct):
-    events: list[Envelope]
+    events: list[_Envelope]
+
+
+class _Page(msgspec.Struct):
+    data: list[_Envelope]
+    next: int
+
+
+def decode_page(body):
+    """Returns the events of a response to `GET /api/events`, and its `next`."""
+    page = msgspec.json.decode(body, type=_Page)
+    return [envelope.event() for envelope in page.data], page.next
 
 
 class Receivers:
@@ -38,7 +54,10 @@ class Receivers:
         self._history = history
         self.webhooks = {}  # From a path to an id.
         self.trouble = {}
-        self._events = {}  # One copy of each, however many webhooks get it.
+
+    @property
+    def ids(self):
+        return list(self.webhooks.values())
 
     @asynccontextmanager
     async def serving(self):
@@ -57,18 +76,20 @@ class Receivers:
     async def _handle(self, http):
         request = self._read(http, await http.content.read())
         self._history.requests.append(request)
+        trouble = self.trouble.get(request.webhook)
+        # Every third lane is spared, so that lanes get far ahead of one that is blocked.
         try:
-            return await self._answer(http, request, self.trouble.get(request.webhook))
+            return await self._respond(http, request, None if request.lane % 3 == 2 else trouble)
         finally:
-            request.answered = time.time()
+            request.responded = time.time()
 
-    async def _answer(self, http, request, trouble):
+    async def _respond(self, http, request, trouble):
         if trouble is None:
-            # Some take a while, so that most faults strike requests under way.
+            # Some take a while, so that most faults strike requests that are under way.
             if request.first % 5 == 0:
                 await asyncio.sleep(0.025)
             return web.Response()
-        request.answer = "rejected" if trouble == "reject" else "failed"
+        request.outcome = "rejected" if trouble == "reject" else "failed"
         if trouble == "hang":
             await asyncio.Event().wait()  # Until the worker gives up and closes.
         if trouble == "reset" and http.transport:
@@ -79,18 +100,25 @@ class Receivers:
         if body.startswith(b'{"events"'):
             envelopes = msgspec.json.decode(body, type=_Batch).events
         else:
-            envelopes = [msgspec.json.decode(body, type=Envelope)]
+            envelopes = [msgspec.json.decode(body, type=_Envelope)]
+        headers = http.headers
+        lane = int(headers["inorder-lane"]) if "inorder-lane" in headers else None
+        previous = ["inorder-previous-position", "inorder-lane-previous-position"]
+        wanted, unwanted = previous if lane is None else reversed(previous)
+        if unwanted in headers or any(envelope.lane != lane for envelope in envelopes):
+            self._history.surprises.append(f"The lane is not given consistently: {headers}")
         return Request(
             self.webhooks[http.path],
-            [self._events.setdefault(event, event) for event in map(Envelope.event, envelopes)],
-            attempt=int(http.headers["inorder-attempt"]),
-            previous=int(http.headers["inorder-previous-position"]),
-            signed=int(http.headers["webhook-timestamp"]),
+            [envelope.event() for envelope in envelopes],
+            attempt=int(headers["inorder-attempt"]),
+            previous=int(headers.get(wanted, -1)),
+            signed=int(headers["webhook-timestamp"]),
             at=time.time(),
+            lane=lane or 0,
         )
 
     async def _note_stalls(self):
-        """On a busy machine this process may be too slow to answer, which is a receiver's fault."""
+        """A busy machine can make this process respond too late, which is a receiver's failure."""
         while True:
             began = time.time()
             await asyncio.sleep(0.05)
@@ -113,7 +141,8 @@ class Mail(MailServer):
         return responses
 
     async def handle_DATA(self, *arguments):
-        answer = await super().handle_DATA(*arguments)
+        reply = await super().handle_DATA(*arguments)
         message = self.messages.pop()
-        self._history.emails.append(Email(message["Message-ID"], text_of(message), time.time()))
-        return answer
+        email = Email(str(message["Message-ID"]), text_of(message), time.time())
+        self._history.emails.append(email)
+        return reply

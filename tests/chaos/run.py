@@ -1,16 +1,18 @@
 """One run: start the cluster, publish under faults, heal, drain, and read back what happened."""
 
 import asyncio
+import time
 from contextlib import AsyncExitStack
+from functools import partial
 
 import aiohttp
-import msgspec
 
 from tests.chaos.cluster import Cluster
 from tests.chaos.faults import Nemesis, plan, planned_seconds
-from tests.chaos.history import Failure, History
-from tests.chaos.outside import Envelope, Mail, Receivers
-from tests.chaos.workload import Clients, Publishers, create_systems
+from tests.chaos.history import Failure, Gap
+from tests.chaos.outside import Mail, Receivers, decode_page
+from tests.chaos.publishers import Publishers
+from tests.chaos.workload import TENANTS, Clients, create_systems
 from tests.support.client import System
 from tests.support.postgres import connect
 from tests.support.waiting import until
@@ -18,45 +20,51 @@ from tests.support.waiting import until
 # The longest wait before an email is tried again is a minute.
 _DRAIN_SECONDS = 150
 _WITHOUT_FAULTS_PER_SECOND = 2000
+_REPORT_SECONDS = 30
 
 
-class _Page(msgspec.Struct):
-    data: list[Envelope]
-    next: int
-
-
-async def run(folder, *, seed, events, faults, pooled=False):
-    """Goes on until that many events are acknowledged and that many faults are over."""
-    history = History()
+async def run(folder, history, database, *, seed, events, faults, pooled=False, say=lambda _: None):
+    """Fills `history`. It goes on until that many events are acknowledged and faults are over."""
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
         session = await enter(aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)))
         receivers, mail = await enter(Receivers(history).serving()), await enter(Mail(history))
-        cluster = await enter(Cluster(history, folder).running(session, mail.url, pooled=pooled))
+        cluster = Cluster(history, folder, await enter(database))
+        await enter(cluster.running(session, mail.url, pooled=pooled))
         await create_systems(cluster.nodes["api-1"].api, receivers, history)
-        clients, steps = Clients(cluster, history, seed), plan(seed, faults)
+        clients, steps = Clients(cluster, history, seed), plan(seed, faults, database.faults)
         nemesis = Nemesis(cluster, receivers, mail, clients, history)
         rate = events / planned_seconds(steps) if steps else _WITHOUT_FAULTS_PER_SECOND
-        publishers = Publishers(clients, cluster.postgres.url, history, rate)
+        publishers = Publishers(clients, database, history, rate)
+        await publishers.publish_one_each()
         async with asyncio.TaskGroup() as tasks:
-            owner = tasks.create_task(_restart_systems(clients, nemesis))
+            endless = [
+                _report(history, publishers, say),
+                *map(clients.keep_reading, history.readers),
+            ]
+            endless += (clients.keep_starting(tenant, nemesis.stopped) for tenant in TENANTS)
+            endless = [tasks.create_task(each) for each in endless]
             publishing = tasks.create_task(publishers.run(seed))
             await nemesis.run(steps)
+            say("The faults are over.")
             await _wait(history, lambda: publishers.acknowledged >= events, "the publishers", 600)
             publishers.stop = True
             await publishing
             await _drain(cluster, clients, history)
-            owner.cancel()
-        await _read_back(cluster, history)
+            for task in endless:
+                task.cancel()
+        say("Reading the logs back.")
+        async with asyncio.TaskGroup() as tasks:
+            for tenant in TENANTS:
+                tasks.create_task(_read_back(cluster.nodes["api-1"].api, tenant, history))
     cluster.read_logs()
-    return history
 
 
-async def _restart_systems(clients, nemesis):
-    """Stopped ones too: a `/start` may have been lost, or a `/stop` may have arrived late."""
+async def _report(history, publishers, say):
     while True:
-        await asyncio.sleep(1)
-        await clients.start_idle_systems(("halted", "stopped"), nemesis.stopped)
+        await asyncio.sleep(_REPORT_SECONDS)
+        counts = f"{publishers.acknowledged:,} events, {len(history.requests):,} requests"
+        say(f"{len(history.faults)} faults, {counts}.")
 
 
 async def _wait(history, condition, what, seconds=_DRAIN_SECONDS):
@@ -68,38 +76,44 @@ async def _wait(history, condition, what, seconds=_DRAIN_SECONDS):
 
 
 async def _drain(cluster, clients, history):
-    async def caught_up():
-        reply = await clients.send("GET", "/api/systems?limit=100")
-        await asyncio.sleep(0.2)  # The list is costly, and the workers need the processor.
-        return reply and all(s["state"] == "running" and not s["lag"] for s in reply.json["data"])
+    behind = {}
 
-    async def ready():
-        replies = [await node.api.send("GET", "/readyz") for node in cluster.nodes.values()]
-        return all(reply.status == 200 for reply in replies)
+    async def caught_up(tenant):
+        """Polls slowly, because the workers need the processor."""
+        await asyncio.sleep(0.1)
+        systems = await clients.systems(tenant)
+        behind[tenant] = [s for s in systems or () if s["state"] != "running" or s["lag"]]
+        if not systems or behind[tenant]:
+            return False
+        return clients.read_through[tenant] >= await sql.fetchval(last, tenant)
 
-    async with connect(cluster.postgres.url) as sql:
+    last = "SELECT max(position) FROM inorder.events WHERE tenant = $1"
+    async with connect(cluster.database.url) as sql:
 
         def none_in(rows):
             return lambda: sql.fetchval(f"SELECT NOT EXISTS (SELECT FROM inorder.{rows})")
 
-        await _wait(history, ready, "every node to be ready")
-        await _wait(history, none_in("outbox"), "the outbox to empty")
-        await _wait(history, caught_up, "every system to catch up")
-        await _wait(history, none_in("alerts WHERE sent_at IS NULL"), "the alerts to be sent")
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        conditions = [(partial(cluster.is_ready, n), f"{n} to be ready") for n in cluster.nodes]
+        conditions += [(none_in("outbox"), "the outbox to empty")]
+        conditions += [(partial(caught_up, t), lambda: f"catching up: {behind}") for t in TENANTS]
+        conditions += [(none_in("alerts WHERE sent_at IS NULL"), "the alerts to be sent")]
+        for condition, what in conditions:
+            await _wait(history, condition, what, deadline - time.monotonic())
     for name in cluster.nodes:
         cluster.note_if_dead(name)
 
 
-async def _read_back(cluster, history):
-    api, after = cluster.nodes["api-1"].api, 0
-    while True:
+async def _read_back(api, tenant, history):
+    gaps = (await api.get(f"/api/tenants/{tenant}"))["gaps"]
+    history.gaps[tenant] = [Gap(gap["after"], gap["next"]) for gap in gaps]
+    api, log, after, previous = api.using(tenant=tenant), [], 0, None
+    while after != previous:
         reply = await api.send("GET", f"/api/events?limit=1000&after={after}")
-        page = msgspec.json.decode(reply.body, type=_Page)
-        if not page.data:
-            break
-        history.log += map(Envelope.event, page.data)
-        after = page.next
-    for id in (system.id for system in history.systems):
+        previous, (events, after) = after, decode_page(reply.body)
+        log += events
+    history.logs[tenant] = log
+    for id in (system.id for system in history.systems if system.tenant == tenant):
         system = System(api, id)
         attempts = await system.listed("attempts?outcome=failed")
         halts = [e["detail"] for e in await system.listed("history") if e["action"] == "halted"]

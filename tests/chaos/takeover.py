@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import aiohttp
 
-from tests.chaos.cluster import Postgres
-from tests.chaos.summary import table
+from benchmarks.markdown import table
+from tests.chaos.replicated import Postgres
 from tests.support.leases import until_shared
 from tests.support.nodes import Process
 from tests.support.postgres import connect

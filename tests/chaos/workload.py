@@ -1,60 +1,76 @@
-"""The systems, the publishers, and an owner who starts whatever has halted."""
+"""The tenants and their systems, an owner who starts whatever has halted, and the readers."""
 
 import asyncio
-import itertools
 import random
-import time
-from contextlib import suppress
+from typing import NamedTuple
 
 import aiohttp
-import asyncpg
 
 from tests.chaos.cluster import APIS
-from tests.chaos.history import Draft, Publish, System
-from tests.chaos.outside import TIMEOUT_SECONDS
+from tests.chaos.history import Layout, Reader, System
+from tests.chaos.outside import TIMEOUT_SECONDS, decode_page
 
-STREAMS = ("user", "person", "order", "invoice", "audit")
-TYPES = {"created": 30, "changed": 58, "mfa.on": 4, "mfa.off": 4, "Paid": 4}
+TENANTS = ("default", "acme", "globex")
 SCHEDULE = [0.1, 0.3, 0.6]
-# Each system's topics and batch size. One that sends singly has narrow topics, or it would lag.
+
+
+class Shape(NamedTuple):
+    topics: list[str]
+    batch: int | None = None
+    layout: Layout = Layout()
+    # Whether the `lanes` fault changes it.
+    reshaped: bool = False
+
+
+# They are dealt to the tenants in turn. One that sends singly has narrow topics, or it would lag.
 SYSTEMS = [
-    (["user/mfa.*"], None),
-    (["*/paid"], None),
-    (["order/paid", "invoice/paid"], None),
-    (["user/mfa.on", "user/mfa.*"], None),
-    (["person/mfa.off, audit/PAID"], None),
-    (["audit/mfa.*", "audit/mfa.off", "order/mfa.on"], None),
-    (["invoice/mfa.*"], None),
-    (["order/mfa.*", "nothing"], None),
-    (["person/paid", "person/paid"], None),
-    (["user/paid, user/mfa.off"], None),
-    (["*"], 1000),
-    (["*"], 100),
-    (["user, person"], 50),
-    (["user", "person"], 100),
-    (["order, invoice/created", "invoice"], 200),
-    (["*/created"], 25),
-    (["*/mfa.*", "audit"], 100),
-    (["audit/changed", "user/mfa.*", "*/paid"], 40),
-    (["person, user/mfa.*"], 500),
-    (["*/mfa.on"], 5),
+    Shape(["user/mfa.*"]),
+    Shape(["order/paid", "invoice/paid"]),
+    Shape(["user/mfa.on", "user/mfa.*"]),
+    Shape(["person/mfa.off, audit/PAID"]),
+    Shape(["audit/mfa.on", "audit/mfa.off", "order/mfa.on"]),
+    Shape(["order/mfa.on", "nothing"]),
+    Shape(["*"], 1000),
+    Shape(["*"], 100),
+    Shape(["user", "person"], 100),
+    Shape(["order, invoice/created", "invoice"], 200),
+    Shape(["*/created"], 25),
+    Shape(["audit/changed", "user/mfa.*", "*/paid"], 40),
+    Shape(["*/paid"], layout=Layout(256)),
+    Shape(["person/paid", "person/paid, user/paid"], layout=Layout(8)),
+    Shape(["*/mfa.on"], 5, Layout(3, "stream")),
+    Shape(["person/mfa.*, invoice/paid"], layout=Layout(4), reshaped=True),
+    Shape(["invoice/mfa.*", "invoice/mfa.on"], reshaped=True),
+    Shape(["user/paid, order/paid, audit/paid"], layout=Layout(2, "stream"), reshaped=True),
+    Shape(["*/mfa.*", "audit"], 100, Layout(4), reshaped=True),
+    Shape(["user, person"], 50, Layout(1, "stream"), reshaped=True),
+    Shape(["*"], 500, Layout(8), reshaped=True),
 ]
-_LOST = (aiohttp.ClientError, OSError)
-_SQL_LOST = (OSError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-_SQL_OUTAGE = (asyncpg.OperatorInterventionError, asyncpg.PostgresConnectionError)
+RESHAPED = [number for number, shape in enumerate(SYSTEMS) if shape.reshaped]
+_READ_TOPIC = "*/paid, audit"
 
 
 async def create_systems(api, receivers, history):
-    for number, (topics, size) in enumerate(SYSTEMS):
-        batch = size and {"maxEvents": size, "maxWaitMs": 100 * (number % 3)}
-        policy = {"retry": {"schedule": SCHEDULE}, "timeoutSeconds": TIMEOUT_SECONDS}
-        system = await api.system(name=f"system-{number}", batch=batch, **policy)
-        created = System(system.id, {}, bool(size), len(SCHEDULE))
-        for index, topic in enumerate(topics):
+    for tenant in TENANTS[1:]:
+        await api.post("/api/tenants", {"id": tenant})
+    for number, shape in enumerate(SYSTEMS):
+        tenant, layout = TENANTS[number % len(TENANTS)], shape.layout
+        wait = 200 if layout.lanes > 1 or shape.reshaped else 100 * (number // 2 % 3)
+        system = await api.using(tenant=tenant).system(
+            name=f"system-{number}",
+            batch=shape.batch and {"maxEvents": shape.batch, "maxWaitMs": wait},
+            lanes=layout.lanes,
+            laneBy=layout.by,
+            retry={"schedule": SCHEDULE},
+            timeoutSeconds=TIMEOUT_SECONDS,
+        )
+        created = System(tenant, system.id, {}, bool(shape.batch), len(SCHEDULE), [layout])
+        for index, topic in enumerate(shape.topics):
             path = f"/{number}/{index}"
             id = (await system.add_webhook(receivers.url + path, topic))["id"]
             receivers.webhooks[path], created.topics[id] = id, topic
         history.systems.append(created)
+    history.readers = [Reader(tenant, _READ_TOPIC) for tenant in TENANTS]
 
 
 class Clients:
@@ -64,104 +80,40 @@ class Clients:
         self._cluster = cluster
         self._history = history
         self._random = random.Random(seed)
+        # Each reader's position.
+        self.read_through = dict.fromkeys(TENANTS, 0)
 
-    async def send(self, method, path, *, expect=(), **options):
-        """None if the outcome is unknown."""
-        api = self._cluster.nodes[self._random.choice(APIS)].api
+    async def send(self, tenant, method, path, *, expect=(), **options):
+        """Returns None if the outcome is unknown."""
+        api = self._cluster.nodes[self._random.choice(APIS)].api.using(tenant=tenant)
         try:
             async with asyncio.timeout(3):
                 reply = await api.send(method, path, **options)
-        except _LOST:
+        except (aiohttp.ClientError, OSError):
             return None
         if reply.status not in (200, 201, 503, *expect):
             self._history.surprises.append(f"{method} {path}: {reply.status} {reply.body}")
         unknown = reply.status >= 500 and reply.json["code"] != "overloaded"
         return None if unknown else reply
 
-    async def start_idle_systems(self, states, spared=()):
-        reply = await self.send("GET", "/api/systems?limit=100")
-        for system in reply.json["data"] if reply and reply.status == 200 else ():
-            if system["state"] in states and system["id"] not in spared:
-                await self.send("POST", f"/api/systems/{system['id']}/start")
+    async def systems(self, tenant):
+        reply = await self.send(tenant, "GET", "/api/systems?limit=100")
+        return reply.json["data"] if reply and reply.status == 200 else None
 
+    async def keep_starting(self, tenant, spared):
+        """Starts stopped systems too: a `/start` can be lost, and a `/stop` can arrive late."""
+        while True:
+            await asyncio.sleep(1)
+            for system in await self.systems(tenant) or ():
+                if system["state"] != "running" and system["id"] not in spared:
+                    await self.send(tenant, "POST", f"/api/systems/{system['id']}/start")
 
-class Publishers:
-    """Together they aim at `rate` acknowledged events a second, until `stop` is set."""
-
-    def __init__(self, clients, database_url, history, rate):
-        self._clients = clients
-        self._database_url = database_url
-        self._history = history
-        self._rate = rate
-        self._began = time.monotonic()
-        self._ids = itertools.count(1)
-        self._taken_id = None
-        self.acknowledged = 0
-        self.stop = False
-
-    async def run(self, seed):
-        ways = [self._plainly] * 5 + [self._with_a_key] * 2 + [self._from_sql]
-        await asyncio.gather(
-            *(self._publisher(way, random.Random(f"{seed} {n}")) for n, way in enumerate(ways))
-        )
-
-    async def _publisher(self, way, chance):
-        while not self.stop:
-            ahead = self.acknowledged / self._rate - (time.monotonic() - self._began)
-            await asyncio.sleep(max(ahead, 0) + chance.uniform(0, 0.1))
-            publish = Publish([self._draft(chance) for _ in range(chance.choice((1, 3, 20, 100)))])
-            self._history.publishes.append(publish)
-            await way(publish, chance)
-            if publish.outcome == "acknowledged":
-                self.acknowledged += len(publish.drafts)
-
-    def _draft(self, chance):
-        number = next(self._ids)
-        [type] = chance.choices(list(TYPES), TYPES.values())
-        data = f'{{"z": {number}.10,  "a": "é{"x" * chance.randrange(100)}"}}'
-        return Draft(f"e{number}", chance.choice(STREAMS), type, data.encode())
-
-    async def _with_a_key(self, publish, chance):
-        """An Idempotency-Key makes the publish a transaction of several statements."""
-        await self._plainly(publish, chance, {"Idempotency-Key": publish.drafts[0].id})
-
-    async def _plainly(self, publish, chance, headers=None):
-        drafts, expect = publish.drafts, ()
-        if self._taken_id and chance.random() < 0.04:
-            spoilers = (Draft(self._taken_id, "user", "other", b"0"), Draft("x", "no!", "t", b"0"))
-            drafts, expect = [*drafts, chance.choice(spoilers)], (409, 422)
-        options = {"data": b"[%b]" % b",".join(map(_json, drafts)), "headers": headers}
-        reply = await self._clients.send("POST", "/api/events", expect=expect, **options)
-        if reply and reply.status >= 400:
-            publish.outcome = "refused"
-            return
-        if reply is None and chance.random() < 0.5:
-            # A refusal of the second try would say nothing of the first.
-            reply = await self._clients.send("POST", "/api/events", expect=expect, **options)
-        if reply and reply.status < 300:
-            receipts = [(each["sequence"], each["position"]) for each in reply.json["data"]]
-            publish.outcome, publish.receipts = "acknowledged", receipts[: len(publish.drafts)]
-            self._taken_id = drafts[0].id
-            if expect:
-                self._history.surprises.append(f"The bad publish of {drafts[0].id} was taken")
-
-    async def _from_sql(self, publish, chance):
-        rows = [(d.stream, d.type, d.data.decode(), d.id) for d in publish.drafts]
-        end = "ROLLBACK" if chance.random() < 0.1 else "COMMIT"
-        publish.outcome = "refused"
-        with suppress(*_SQL_LOST, *_SQL_OUTAGE):
-            connection = await asyncpg.connect(self._database_url)
-            try:
-                await connection.execute("BEGIN")
-                await connection.executemany("SELECT inorder.publish($1, $2, $3, $4)", rows)
-                await asyncio.sleep(chance.uniform(0, 0.5))
-                publish.outcome = "unknown" if end == "COMMIT" else "refused"
-                await connection.execute(end)
-                publish.outcome = "acknowledged" if end == "COMMIT" else "refused"
-            finally:
-                connection.terminate()
-
-
-def _json(draft):
-    names = f'"id": "{draft.id}", "stream": "{draft.stream}", "type": "{draft.type}"'
-    return b'{%b, "data": %b}' % (names.encode(), draft.data)
+    async def keep_reading(self, reader):
+        topic, tenant = reader.topic.replace(" ", ""), reader.tenant
+        while True:
+            path = f"/api/events?topic={topic}&limit=1000&wait=1&after={self.read_through[tenant]}"
+            reply = await self.send(tenant, "GET", path)
+            if reply and reply.status == 200:
+                events, self.read_through[tenant] = decode_page(reply.body)
+                reader.events += events
+            await asyncio.sleep(0.2)
