@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Annotated
 
 from msgspec import UNSET, Meta, UnsetType, field
-from sqlalchemy import select, update
+from sqlalchemy import delete, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from base.decoding import Input, Output
@@ -14,7 +14,7 @@ from base.errors import Conflict, NotFound, invalid, shown
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
 from streams.gaps import Gap, check_log, list_gaps
-from streams.tables import HEAD, gaps, logs, tenants
+from streams.tables import HEAD, gaps, logs, outbox, tenants
 
 DEFAULT = "default"
 TENANT = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
@@ -94,8 +94,10 @@ async def create_tenant(db: Session, new: NewTenant) -> Tenant:
         )
         if not await tx.value(row.on_conflict_do_nothing().returning(tenants.c.id)):
             raise await _taken(tx, new.id)
-        # Nodes may still cache the schemas of a deleted tenant with this id, by their revision.
+        # A deleted tenant with this id may have left schemas in nodes' caches, which go by the
+        # revision, and late rows in the outbox.
         await tx.run(insert(logs).values(tenant=new.id, schema_revision=time.time_ns() // 1000))
+        await tx.run(delete(outbox).where(outbox.c.tenant == new.id))
         await check_log(tx, new.id)
         return await get_tenant(tx, new.id)
 

@@ -1,10 +1,20 @@
 """Tenants, for operators."""
 
+from contextlib import suppress
+
+from sqlalchemy import delete
+
 from api.calls import OPERATOR_ONLY, Call, operation
+from api.tables import keys
+from base.errors import Unavailable
 from base.paging import Page, Paging
 from streams import tenants
 from streams.tenants import NewTenant, Tenant, TenantChanges
+from systems.manage import tenant_removal
 from systems.manage.retention import with_hold
+
+# Long enough for a small tenant, whose id can then be used again at once.
+_REMOVAL_SECONDS = 2
 
 
 @operation("POST /api/tenants", OPERATOR_ONLY, status=201)
@@ -33,3 +43,15 @@ async def change_tenant(call: Call, tenant_id: str, body: TenantChanges) -> Tena
     changed = await tenants.change_tenant(call.db, tenant_id, body)
     call.db.after_commit(call.services.keyring.forget)
     return await with_hold(call.db, changed)
+
+
+@operation("DELETE /api/tenants/{tenant_id}", OPERATOR_ONLY, status=204, atomic=False)
+async def delete_tenant(call: Call, tenant_id: str) -> None:
+    """Delete a tenant and all its data. Workers finish removing a large tenant's rows."""
+    db = call.services.db.of(tenant_id)
+    async with db.transaction() as tx:
+        await tenant_removal.close_tenant(tx, tenant_id)
+        await tx.run(delete(keys).where(keys.c.tenant == tenant_id))
+    call.services.keyring.forget()
+    with suppress(Unavailable):
+        await tenant_removal.remove_tenant(db, tenant_id, _REMOVAL_SECONDS)

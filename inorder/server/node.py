@@ -11,7 +11,7 @@ from functools import partial
 from sqlalchemy import update
 
 from api.calls import Services
-from api.idempotency import prune_answers
+from api.idempotency import prune_replies
 from api.sessions import prune_sessions
 from base.errors import Unavailable
 from base.health import Health
@@ -31,6 +31,7 @@ from streams.retention import prune_events
 from streams.tables import installation
 from streams.tenants import DEFAULT
 from systems.manage.retention import first_needed, prune_records
+from systems.manage.tenant_removal import remove_deleted_tenants
 from systems.model.context import INORDER, Context
 from systems.model.vault import Vault
 
@@ -103,6 +104,8 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
             Sequencer(background, services.publisher, notifier, services.limits).start(health)
             jobs = Jobs(health)
             jobs.every(settings.prune_seconds, "retention", partial(_prune, background, settings))
+            removal = partial(remove_deleted_tenants, background)
+            jobs.every(min(settings.prune_seconds, 5), "tenant removal", removal)
             stopping.append(start_alerts(stack, settings, services, background, jobs))
             jobs.start()
             stack.callback(jobs.stop)
@@ -141,7 +144,7 @@ async def _direct_address(settings: Settings, address: Address) -> Address:
 
 
 async def _prune(db: Database, settings: Settings) -> None:
-    await prune_answers(db)
+    await prune_replies(db)
     await prune_sessions(db)
     await prune_records(db, settings.attempt_days)
     await prune_events(db, first_needed)

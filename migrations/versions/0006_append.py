@@ -3,6 +3,8 @@
 It comes last and is short, because nodes of 0.1 can publish until it commits and not afterwards.
 """
 
+from importlib import import_module
+
 from alembic import op
 
 revision = "0006"
@@ -243,6 +245,13 @@ BEGIN
 END $$
 """
 
+# It now refuses a tenant that is being deleted. Replacing it keeps its grants.
+PUBLISH = (
+    import_module("migrations.versions.0001_initial")
+    .PUBLISH.replace("CREATE FUNCTION", "CREATE OR REPLACE FUNCTION")
+    .replace("WHERE t.id =", "WHERE t.deleted_at IS NULL AND t.id =")
+)
+
 # An empty log has nothing to lose, and takes the mark of the first server that a node finds it on.
 MARK_LOGS = "SELECT inorder.check_log(tenant) FROM inorder.logs WHERE head > 0"
 # This may be an old backup that is about to be marked as restored.
@@ -262,6 +271,7 @@ def upgrade() -> None:
         SERVER_IDENTITY,
         CHECK_LOG,
         APPEND,
+        PUBLISH,
         MARK_LOGS,
         LAST_ALIVE,
     ):

@@ -1,6 +1,6 @@
 from datetime import UTC, datetime
 
-from api.idempotency import prune_answers
+from api.idempotency import prune_replies
 from streams.retention import prune_events
 from systems.manage.retention import first_needed, prune_records
 from tests.support.postgres import age_the_log
@@ -101,7 +101,7 @@ async def test_old_attempts_answers_and_sent_alerts_are_pruned(api, receiver, ma
     )
     recent = await make_records("new")
     await prune_records(api.services.db, 30)
-    await prune_answers(api.services.db)
+    await prune_replies(api.services.db)
     for table in ("attempts", "alerts"):
         assert [r[0] for r in await sql.fetch(f"SELECT system_id FROM inorder.{table}")] == [
             recent.id
