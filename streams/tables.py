@@ -135,13 +135,13 @@ events = Table(
     UniqueConstraint("tenant", "id", name="events_id"),
     UniqueConstraint("tenant", "stream", "sequence", name="events_sequence"),
     Index("events_kind", "tenant", "stream", "type", "position"),
-    Index("events_type", "tenant", text("lower(type)"), "position"),
+    Index("events_type", "tenant", text("lower(type)"), text('("position" + 0)')),
     # By hash, because a key can be longer than an index entry.
     Index(
         "events_key",
         "tenant",
         text("hashtextextended(key, 0::bigint)"),
-        "position",
+        text('("position" + 0)'),
         postgresql_where=text("key IS NOT NULL"),
     ),
 )

@@ -6,10 +6,11 @@ revision = "0002"
 down_revision = "0001"
 
 # `migrations.runner` builds these first, without blocking writes.
+# `streams.reading.matching` explains the `+ 0`.
 INDEXES = {
-    "events_type": "inorder.events (tenant, lower(type), position)",
+    "events_type": "inorder.events (tenant, lower(type), (position + 0))",
     "events_key": (
-        "inorder.events (tenant, hashtextextended(key, 0), position) WHERE key IS NOT NULL"
+        "inorder.events (tenant, hashtextextended(key, 0), (position + 0)) WHERE key IS NOT NULL"
     ),
     "event_types_type": "inorder.event_types (tenant, lower(type), stream)",
     "event_types_schemas": (

@@ -9,7 +9,29 @@ The cost does not depend on the number of streams. Each part of a topic has an i
 The arguments of these functions are SQL, for the tenant `$1`.
 """
 
+from typing import NamedTuple
+
 from streams.topics import EVERYTHING, kind_sql
+
+# `events_type` and `events_key` end in this expression. The primary key cannot give its order, so
+# the planner does not walk the whole log, even without statistics.
+_INDEXED_POSITION = "e.position + 0"
+
+
+class _Window(NamedTuple):
+    after: str
+    through: str
+    where: str
+    limit: str
+    order: str
+
+    def events(self, condition: str, position: str = "e.position") -> str:
+        return f"""
+        SELECT e.position FROM inorder.events e
+        WHERE e.tenant = $1 AND {condition}
+          AND {position} > {self.after} AND {position} <= {self.through} AND ({self.where})
+        ORDER BY {position} {self.order} LIMIT {self.limit}
+        """
 
 
 def matching_positions(
@@ -24,22 +46,16 @@ def matching_positions(
     order = "DESC" if descending else "ASC"
     everything = f"'{EVERYTHING.pattern}' = ANY ({patterns})"
 
-    def events(condition: str) -> str:
-        return f"""
-        SELECT e.position FROM inorder.events e
-        WHERE e.tenant = $1 AND {condition}
-          AND e.position > {after} AND e.position <= {through} AND ({where})
-        ORDER BY e.position {order} LIMIT {limit}
-        """
-
-    def along(columns: str, values: str) -> str:
-        return events(_along(columns, values, through if descending else after, descending))
-
-    of_type = along("lower(e.type)", "lower(kind.type)")
-    of_kind = along("e.stream, e.type", "kind.stream, kind.type")
+    window = _Window(after, through, where, limit, order)
+    of_type = window.events("lower(e.type) = lower(kind.type)", _INDEXED_POSITION)
+    # The row comparison adds nothing, but keeps the planner on `events_kind`. It must hold for
+    # every entry that the scan meets, or the scan would not stop at the next stream or type.
+    beyond, start = ("<=", through) if descending else (">", after)
+    of_kind = window.events(f"""e.stream = kind.stream AND e.type = kind.type AND
+        (e.tenant, e.stream, e.type, e.position) {beyond} ($1, kind.stream, kind.type, {start})""")
     return f"""
     SELECT DISTINCT hits.position FROM (
-        ({events(everything)})
+        ({window.events(everything)})
         UNION ALL
         SELECT hit.position FROM ({_any_stream_types(patterns)}) kind, LATERAL ({of_type}) hit
         WHERE NOT {everything}
@@ -54,25 +70,9 @@ def key_positions(
     key: str, after: str, through: str, where: str, limit: str, *, descending: bool = False
 ) -> str:
     """Like `matching_positions`, for the events with a key."""
-    start = through if descending else after
-    hashed = _along("hashtextextended(e.key, 0)", f"hashtextextended({key}, 0)", start, descending)
-    return f"""
-    SELECT e.position FROM inorder.events e
-    WHERE e.tenant = $1 AND e.key = {key} AND {hashed}
-      AND e.position > {after} AND e.position <= {through} AND ({where})
-    ORDER BY e.position {"DESC" if descending else "ASC"} LIMIT {limit}
-    """
-
-
-def _along(columns: str, values: str, start: str, descending: bool) -> str:
-    """The second comparison adds nothing, but keeps the planner on the index of these columns.
-
-    It must hold for every entry that the scan meets, or the scan would not stop at the first
-    entry of other values.
-    """
-    beyond = "<=" if descending else ">"
-    return f"""({columns}) = ({values})
-        AND (e.tenant, {columns}, e.position) {beyond} ($1, {values}, {start})"""
+    window = _Window(after, through, where, limit, "DESC" if descending else "ASC")
+    has_key = f"hashtextextended(e.key, 0) = hashtextextended({key}, 0) AND e.key = {key}"
+    return window.events(has_key, _INDEXED_POSITION)
 
 
 def named_kinds(patterns: str) -> str:

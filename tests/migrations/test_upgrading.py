@@ -22,7 +22,8 @@ WITH log AS (
     INSERT INTO inorder.event_types (tenant, stream, type)
     SELECT tenant, 'user', 'type-' || head FROM log
 )
-INSERT INTO inorder.events (tenant, position, sequence, timestamp, logged_at, id, stream, type, data)
+INSERT INTO inorder.events
+    (tenant, position, sequence, timestamp, logged_at, id, stream, type, data)
 SELECT tenant, head, head, logged_at, logged_at, head, 'user', 'type-' || head, '1' FROM log
 """
 INVALID_INDEXES = "SELECT count(*) FROM pg_index WHERE NOT indisvalid"

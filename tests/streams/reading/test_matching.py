@@ -1,6 +1,8 @@
 import json
 import random
 
+import pytest
+
 from streams.reading.matching import key_positions, matching_positions
 from streams.topics import parse_topic
 
@@ -48,7 +50,8 @@ async def pages_read(sql, statement, *arguments):
     return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
 
 
-async def test_the_cost_does_not_grow_with_the_number_of_streams(node, sql):
+@pytest.mark.parametrize("analyzed", [False, True])
+async def test_the_cost_does_not_grow_with_the_number_of_streams(node, sql, analyzed):
     api = await node(role="api")
     await api.publish("first/common", "busy/rare")
     for start in (0, 10_000):
@@ -60,7 +63,8 @@ async def test_the_cost_does_not_grow_with_the_number_of_streams(node, sql):
     await api.publish("last/common", "busy/late", key="rare")
     await sql.execute("SET enable_seqscan = off; SET jit = off")
     await sql.execute("SET plan_cache_mode = force_generic_plan")
-    await sql.execute("ANALYZE")
+    if analyzed:
+        await sql.execute("ANALYZE")
     topics = ["*", "*/common", "*/rare", "*/la*", "first", "last/common", "busy", "busy/late", "no"]
     for topic in topics:
         for descending in (False, True):
