@@ -1,4 +1,4 @@
-"""Runs the background loops, and keeps the account of our own faults that `/readyz` gives."""
+"""Runs the background loops, and records Inorder's own failures for `/readyz`."""
 
 import asyncio
 import logging
@@ -35,9 +35,10 @@ class Health:
         self._faults: dict[str, set[str]] = {}
         self._causes: dict[str, str] = {}
 
-    def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> None:
+    def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._loops[name] = task = asyncio.create_task(loop, name=name)
         task.add_done_callback(_log_death)
+        return task
 
     def repeat(
         self, name: str, step: Callable[[], Awaitable[None]], wait: Callable[[], Awaitable[None]]
@@ -58,7 +59,7 @@ class Health:
             self.recover(name)
 
     def fail(self, name: str, error: Exception, subject: str = "") -> None:
-        """Logs a fault when it begins or changes, so that an outage does not flood the log."""
+        """Logs a failure when it begins or changes, so that an outage does not flood the log."""
         known = isinstance(error, InorderError)
         cause = str(error) if known else type(error).__name__
         if self._causes.get(name) != cause:

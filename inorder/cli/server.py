@@ -57,7 +57,8 @@ def migrate(data_dir: DataDirOption = None) -> None:
     """Bring the database's schema up to date, and exit."""
     import asyncio
 
-    from inorder.server.schema import ensure_schema, known_revisions, reach
+    from base.postgres.connecting import reach
+    from inorder.server.schema import ensure_schema, known_revisions
     from inorder.server.settings import load_settings
     from inorder.server.storage import open_storage
 
@@ -81,7 +82,9 @@ def rotate_secret_key(data_dir: DataDirOption = None) -> None:
     from inorder.server.rekey import rotate_secret_key
     from inorder.server.settings import load_settings
 
-    print(f"The secrets are encrypted anew. {rotate_secret_key(load_settings(data_dir=data_dir))}")
+    print(
+        f"The secrets are now encrypted with the new key. {rotate_secret_key(load_settings(data_dir=data_dir))}"
+    )
 
 
 @commands.command()

@@ -1,1 +1,1 @@
-"""`inorder doctor`: checks an installation, changes nothing, and says how to mend each fault."""
+"""`inorder doctor`: checks an installation, changes nothing, and says how to fix each problem."""

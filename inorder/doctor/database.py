@@ -1,21 +1,27 @@
-"""The checks that ask PostgreSQL. They only read."""
+"""The checks that ask PostgreSQL. They change nothing."""
 
 from collections.abc import Awaitable, Callable
 
 import asyncpg
 
 from base.errors import InorderError, StartupError
-from base.postgres.database import Address, Database, describe
+from base.postgres.connecting import reach
+from base.postgres.database import Address, Database, WriteRefused, describe
+from base.postgres.writable import check_space
 from inorder.doctor.findings import Finding
-from inorder.server.data_dir import SECRET_KEY, DataDir
-from inorder.server.schema import current_revision, known_revisions, reach
+from inorder.doctor.hazards import check_clock, check_old_transactions, check_privileges
+from inorder.server.schema import current_revision, known_revisions
 from inorder.server.settings import Settings
+from inorder.server.storage import configured_key
 from systems.model.vault import Vault
 
-_REACH = "Check that PostgreSQL runs, and the URL's host, port, user, password and database."
+_REACH = (
+    "Check that PostgreSQL runs as a primary, and the URL's host, port, user, password and "
+    "database."
+)
 _RISKS = {
     "fsync": "a power cut can corrupt the database",
-    "synchronous_commit": "a crash can lose events that were answered with 2xx",
+    "synchronous_commit": "a crash can lose events that were acknowledged",
     "full_page_writes": "a power cut can tear pages, unless the storage rules that out",
 }
 _SETTINGS = "SELECT name, setting, source FROM pg_settings WHERE name = ANY ($1)"
@@ -36,7 +42,7 @@ async def check_database(settings: Settings, url: str) -> list[Finding]:
     except StartupError as error:
         skipped = ("migrations", "durability", "secret key")
         return [
-            Finding("database", "fail", error.detail, _REACH),
+            Finding("database", "fail", error.detail, _REACH if "reach" in error.detail else None),
             *(Finding(name, "skip", "It needs the database.") for name in skipped),
         ]
     db = Database(address, 1)
@@ -44,6 +50,9 @@ async def check_database(settings: Settings, url: str) -> list[Finding]:
         "database": lambda: _server(db, settings),
         "migrations": lambda: _migrations(address),
         "durability": lambda: _durability(db),
+        "clock": lambda: check_clock(db),
+        "transactions": lambda: check_old_transactions(db),
+        "privileges": lambda: check_privileges(db),
         "secret key": lambda: _secret_key(db, settings),
     }
     findings = []
@@ -53,8 +62,8 @@ async def check_database(settings: Settings, url: str) -> list[Finding]:
         except InorderError as error:
             findings.append(Finding(name, "fail", error.detail))
         except (OSError, asyncpg.PostgresError) as error:
-            mend = "Connect as the role that owns the schema `inorder`, as the server does."
-            findings.append(Finding(name, "fail", f"Cannot check it: {describe(error)}.", mend))
+            fix = "Connect as the role that owns the schema `inorder`, as the server does."
+            findings.append(Finding(name, "fail", f"Cannot check it: {describe(error)}.", fix))
     await db.close()
     return findings
 
@@ -63,15 +72,24 @@ async def _server(db: Database, settings: Settings) -> list[Finding]:
     version = (await db.value("SHOW server_version")).split()[0]
     kind = "PostgreSQL" if settings.database_url else "The embedded PostgreSQL"
     if await db.value("SHOW transaction_read_only") == "on":
-        mend = "Point INORDER_DATABASE_URL at the primary, with default_transaction_read_only off."
-        return [Finding("database", "fail", f"{kind} {version} is read-only.", mend)]
-    findings = [Finding("database", "ok", f"{kind} {version} answers, and takes writes.")]
+        fix = "Point INORDER_DATABASE_URL at the primary, with default_transaction_read_only off."
+        return [Finding("database", "fail", f"{kind} {version} is read-only.", fix)]
+    try:
+        checked = await check_space(db)
+    except WriteRefused as refusal:
+        if refusal.cause != "disk_full":
+            raise
+        detail = f"{kind} {version} refuses writes, because its disk is full."
+        fix = "Add or free space on that disk. Inorder then resumes by itself."
+        return [Finding("database", "fail", detail, fix)]
+    state = "takes writes" if checked else "is not read-only. This role cannot test for free space"
+    findings = [Finding("database", "ok", f"{kind} {version} responds, and {state}.")]
     if direct := settings.database_direct_url:
         await reach(direct.get_secret_value(), db.address.timeout, "INORDER_DATABASE_DIRECT_URL")
     elif db.address.pooled:
         detail = "A pooler is in between, so other nodes' events may be noticed only by polling."
-        mend = "Set INORDER_DATABASE_DIRECT_URL to a URL that passes it by."
-        findings.append(Finding("database", "warn", detail, mend))
+        fix = "Set INORDER_DATABASE_DIRECT_URL to a URL that bypasses the pooler."
+        findings.append(Finding("database", "warn", detail, fix))
     return findings
 
 
@@ -96,8 +114,8 @@ async def _durability(db: Database) -> list[Finding]:
     ]
     for (table,) in await db.all(_UNLOGGED):
         detail = f"The table {table} is unlogged: a crash empties it."
-        mend = f"Run `ALTER TABLE inorder.{table} SET LOGGED`."
-        findings.append(Finding("durability", "fail", detail, mend))
+        fix = f"Run `ALTER TABLE inorder.{table} SET LOGGED`."
+        findings.append(Finding("durability", "fail", detail, fix))
     return findings or [Finding("durability", "ok", f"These are on: {', '.join(_RISKS)}.")]
 
 
@@ -105,25 +123,16 @@ async def _secret_key(db: Database, settings: Settings) -> list[Finding]:
     stored = None
     if await db.value("SELECT to_regclass('inorder.installation')::text"):
         stored = await db.value("SELECT secret_key_check FROM inorder.installation")
-    key, place = _configured_key(settings)
+    key, place = configured_key(settings)
     if key is None and not stored and not settings.database_url:
         return [Finding("secret key", "ok", "The first `inorder serve` will generate one.")]
     if key is None:
-        mend = "Make one with `openssl rand -hex 32`, and keep it with your backups."
-        mend = "Restore the key that this database was used with." if stored else mend
-        return [Finding("secret key", "fail", f"{place} is missing.", mend)]
+        fix = "Make one with `openssl rand -hex 32`, and keep it with your backups."
+        fix = "Restore the key that this database was used with." if stored else fix
+        return [Finding("secret key", "fail", f"{place} is missing.", fix)]
     if stored and stored != Vault(key).check:
         detail = f"{place} is not the key that this database's secrets are encrypted with."
-        mend = "Restore that key. To change keys, run `inorder rotate-secret-key`."
-        return [Finding("secret key", "fail", detail, mend)]
+        fix = "Restore that key. To change keys, run `inorder rotate-secret-key`."
+        return [Finding("secret key", "fail", detail, fix)]
     detail = "opens this database's secrets" if stored else "is set; no server has used one yet"
     return [Finding("secret key", "ok", f"{place} {detail}.")]
-
-
-def _configured_key(settings: Settings) -> tuple[str | None, str]:
-    """As `storage.secret_key`, but it generates none."""
-    if settings.secret_key or settings.database_url:
-        key = settings.secret_key.get_secret_value() if settings.secret_key else None
-        return key, "INORDER_SECRET_KEY"
-    data = DataDir(settings.data_dir)
-    return data.read(SECRET_KEY), str(data.path / SECRET_KEY)

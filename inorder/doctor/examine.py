@@ -8,7 +8,7 @@ from inorder.cli.shared.endpoint import find_data_dir
 from inorder.doctor.database import check_database
 from inorder.doctor.findings import Finding
 from inorder.doctor.mail import check_mail
-from inorder.server.data_dir import DataDir
+from inorder.server.data_dir import CLUSTER, DataDir
 from inorder.server.settings import Settings, load_settings
 from inorder.server.storage import open_storage
 from systems.alerts.addresses import email_address
@@ -32,10 +32,10 @@ def _storage(settings: Settings) -> list[Finding]:
     folder = DataDir(settings.data_dir).path
     try:
         # Opening it would create it.
-        if not settings.database_url and not (folder / "postgres").exists():
+        if not settings.database_url and not (folder / CLUSTER).exists():
             detail = f"INORDER_DATABASE_URL is not set, and {folder} holds no embedded database."
-            mend = "Set it, name the folder with --data-dir, or let `inorder serve` create one."
-            return [Finding("database", "fail", detail, mend)]
+            fix = "Set it, name the folder with --data-dir, or let `inorder serve` create one."
+            return [Finding("database", "fail", detail, fix)]
         with open_storage(settings, share=True) as storage:
             return asyncio.run(check_database(settings, storage.url))
     except PermissionError:

@@ -13,8 +13,8 @@ class Finding(msgspec.Struct):
     check: str
     result: Literal["ok", "warn", "fail", "skip"]
     detail: str
-    # None when all is well, or when `detail` says it.
-    mend: str | None = None
+    # How to fix it. None when all is well, or when `detail` says it. JSON has the released name.
+    fix: str | None = msgspec.field(default=None, name="mend")
 
 
 def show_findings(findings: list[Finding], as_json: bool) -> None:
@@ -24,6 +24,6 @@ def show_findings(findings: list[Finding], as_json: bool) -> None:
     rows: list[tuple[object, ...]] = []
     for each in findings:
         rows.append((_COLOURS[each.result](each.result), each.check, each.detail))
-        if each.mend:
-            rows.append(("", "", each.mend))
+        if each.fix:
+            rows.append(("", "", each.fix))
     print_table((), rows)

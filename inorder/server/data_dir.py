@@ -6,6 +6,7 @@ from pathlib import Path
 
 DEFAULT_DATA_DIR = Path(".inorder")
 
+CLUSTER = "postgres"
 API_KEY = "api-key"
 SECRET_KEY = "secret-key"
 # Where the server that uses this folder listens, for the local CLI.

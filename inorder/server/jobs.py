@@ -1,37 +1,49 @@
-"""Periodic work. Due times live in PostgreSQL, and each job is safe on many nodes at once."""
+"""Periodic work. Due times live in PostgreSQL, and each job is safe on many nodes at once.
+
+The pauses are measured on the monotonic clock, so a step of the system's clock delays no job.
+"""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from datetime import UTC, datetime
+from dataclasses import dataclass, field
 
-from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from base.health import Health, Signal
 
-from base.health import Health
+
+@dataclass(frozen=True)
+class _Job:
+    seconds: float
+    run: Callable[[], Awaitable[None]]
+    wanted: Signal = field(default_factory=Signal)
 
 
 class Jobs:
+    """Runs each job at the start and then at its interval, never twice at the same time."""
+
     def __init__(self, health: Health) -> None:
         self._health = health
-        # By default APScheduler drops a run that is a second late.
-        defaults = {"misfire_grace_time": None, "coalesce": True, "max_instances": 1}
-        self._scheduler = AsyncIOScheduler(timezone=UTC, job_defaults=defaults)
+        self._jobs: dict[str, _Job] = {}
+        self._tasks: list[asyncio.Task[None]] = []
 
     def every(self, seconds: float, name: str, job: Callable[[], Awaitable[None]]) -> None:
-        async def run() -> None:
-            with suppress(asyncio.CancelledError):  # A shutdown, which would be logged as a fault.
-                await self._health.attempt(name, job)
-
-        self._scheduler.add_job(
-            run, "interval", seconds=seconds, id=name, next_run_time=datetime.now(UTC)
-        )
+        self._jobs[name] = _Job(seconds, job)
 
     def run_now(self, name: str) -> None:
-        if self._scheduler.running:
-            self._scheduler.modify_job(name, next_run_time=datetime.now(UTC))
+        """If the job is running, it runs once more afterwards."""
+        self._jobs[name].wanted.set()
 
     def start(self) -> None:
-        self._scheduler.start()
+        self._tasks = [self._health.spawn(name, self._repeat(name)) for name in self._jobs]
 
     def stop(self) -> None:
-        self._scheduler.shutdown(wait=False)
+        for task in self._tasks:
+            task.cancel()
+
+    async def _repeat(self, name: str) -> None:
+        job = self._jobs[name]
+        while True:
+            due = time.monotonic() + job.seconds
+            await self._health.attempt(name, job.run)
+            # A job that outlasts its interval still gets a pause.
+            await job.wanted.wait(max(due - time.monotonic(), job.seconds / 10))

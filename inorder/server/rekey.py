@@ -9,9 +9,10 @@ from sqlalchemy import Table, select, tuple_, update
 from api.idempotency import owner_of
 from api.tables import idempotency
 from base.errors import StartupError
+from base.postgres.connecting import reach
 from base.postgres.database import Database, Row, Transaction
 from inorder.server.data_dir import SECRET_KEY, DataDir
-from inorder.server.schema import ensure_schema, reach
+from inorder.server.schema import ensure_schema
 from inorder.server.settings import Settings
 from inorder.server.storage import open_storage, secret_key
 from streams.tables import installation

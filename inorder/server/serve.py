@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 from contextlib import ExitStack, suppress
+from ipaddress import ip_address
 
 import uvloop
 
@@ -62,7 +63,7 @@ async def _run(
             _announce(setup, data, show_key)
         # Last, because scripts wait for this line.
         log.info("Listening on %s as role %s", setup.url, setup.settings.role)
-        # What start-up made lives for ever, so the collector need not look at it again.
+        # The objects of start-up live for ever, so the collector need not look at it again.
         gc.freeze()
         gc.set_threshold(20_000, 20, 20)
         await stop.wait()
@@ -79,7 +80,9 @@ def _announce(setup: Setup, data: DataDir, show_key: bool) -> None:
         # Output that is not a terminal may be a log, which gets a generated key once only.
         shown = settings.api_key is None and (first_start or show_key or sys.stdout.isatty())
         key_file = None if settings.api_key else data.path / API_KEY
-        print(welcome(setup.url, setup.api_key if shown else None, key_file), flush=True)
+        key = setup.api_key if shown else None
+        loopback = any(ip_address("127.0.0.1") in network for network in settings.networks)
+        print(welcome(setup.url, key, key_file, loopback_allowed=loopback), flush=True)
 
 
 def _operator_key(settings: Settings, data: DataDir) -> str:

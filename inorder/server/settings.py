@@ -39,6 +39,7 @@ class Settings(BaseSettings):
     new_secret_key: SecretStr | None = None
     smtp_url: SecretStr | None = None
     mail_from: str = "Inorder <inorder@localhost>"
+    alerts_per_hour: Positive = 6
     smtp_helo: str | None = None
     alert_url: SecretStr | None = None
     proxy_url: SecretStr | None = None

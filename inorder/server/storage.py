@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from base.errors import StartupError
 from base.postgres.parameters import PARAMETERS
-from inorder.server.data_dir import SECRET_KEY, DataDir
+from inorder.server.data_dir import CLUSTER, SECRET_KEY, DataDir
 from inorder.server.embedded import DATABASE_URL, EmbeddedPostgres, InUse
 from inorder.server.settings import Settings
 
@@ -42,6 +42,21 @@ def open_storage(settings: Settings, *, share: bool = False) -> Iterator[Storage
         yield storage
 
 
+@contextmanager
+def open_existing_storage(settings: Settings) -> Iterator[Storage]:
+    """For a command that must not create an embedded database in a mistyped folder."""
+    data = DataDir(settings.data_dir)
+    with usable(data):
+        missing = not settings.database_url and not (data.path / CLUSTER).exists()
+    if missing:
+        raise StartupError(
+            f"INORDER_DATABASE_URL is not set, and {data.path} holds no embedded database. "
+            "Set it, or name the folder with --data-dir."
+        )
+    with open_storage(settings, share=True) as storage:
+        yield storage
+
+
 def secret_key(settings: Settings) -> str:
     if settings.secret_key:
         return settings.secret_key.get_secret_value()
@@ -53,6 +68,16 @@ def secret_key(settings: Settings) -> str:
     data = DataDir(settings.data_dir)
     with usable(data):
         return data.read_or_generate(SECRET_KEY, lambda: secrets.token_hex(32))[0]
+
+
+def configured_key(settings: Settings) -> tuple[str | None, str]:
+    """The secret key, if there is one, and the place where it belongs. It generates none."""
+    if settings.secret_key or settings.database_url:
+        key = settings.secret_key.get_secret_value() if settings.secret_key else None
+        return key, "INORDER_SECRET_KEY"
+    data = DataDir(settings.data_dir)
+    with usable(data):
+        return data.read(SECRET_KEY), str(data.path / SECRET_KEY)
 
 
 @contextmanager

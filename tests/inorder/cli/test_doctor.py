@@ -1,5 +1,9 @@
+import time
+from types import SimpleNamespace
+
 import pytest
 
+from inorder.doctor import hazards
 from tests.support.client import SECRET_KEY
 from tests.support.nodes import free_port, vault
 from tests.support.postgres import connect
@@ -52,7 +56,7 @@ async def test_it_does_not_adopt_a_key(doctor, database, sql):
     assert await sql.fetchval("SELECT secret_key_check FROM inorder.installation") is None
 
 
-async def test_each_fault_comes_with_its_mend(doctor, database, sql, mail):
+async def test_each_fault_comes_with_its_fix(doctor, database, sql, mail):
     await sql.execute(
         "UPDATE inorder.installation SET secret_key_check = $1", vault(SECRET_KEY).check
     )
@@ -81,3 +85,20 @@ async def test_servers_that_are_down_and_settings_that_are_wrong(doctor):
         "fail",
     ]
     assert "unencrypted" in (await doctor(smtp_url=f"smtp://{place}"))["settings"]
+
+
+async def test_it_reports_clock_skew_and_an_old_transaction(doctor, database, sql, monkeypatch):
+    settings = {"database_url": database, "secret_key": SECRET_KEY}
+    await sql.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    assert not {"clock", "transactions"} & set(await doctor(**settings))
+
+    monkeypatch.setattr(hazards, "time", SimpleNamespace(time=lambda: time.time() - 86400 * 365))
+    monkeypatch.setattr(hazards, "OLD_SECONDS", 0)
+    said = await doctor(**settings)
+    assert said["clock"].startswith("warn") and "365 days ahead" in said["clock"]
+    assert f"pg_terminate_backend({sql.get_server_pid()})" in said["transactions"]
+
+
+async def test_it_names_a_parameter_that_is_refused(doctor, database):
+    said = await doctor(database_url="postgresql://a:hunter2@127.0.0.1/x?channel_binding=require")
+    assert "`channel_binding`" in said["database"] and "verify-full" in said["database"]

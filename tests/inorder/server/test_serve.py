@@ -14,8 +14,8 @@ from base.errors import StartupError
 from inorder.server.data_dir import DataDir
 from inorder.server.settings import load_settings
 from tests.support.client import API_KEY, SECRET_KEY
-from tests.support.commands import inorder, one_line
-from tests.support.nodes import INORDER, free_port
+from tests.support.commands import inorder, one_line, run
+from tests.support.nodes import INORDER, environment, free_port
 from tests.support.postgres import connect
 from tests.support.waiting import until
 
@@ -169,3 +169,20 @@ async def test_a_url_may_hold_options_that_only_libpq_knows(node, database):
 def test_a_tilde_in_the_data_folder_is_read_as_a_shell_reads_it():
     assert DataDir(Path("~/data")).path == Path.home() / "data"
     assert DataDir(Path("~no-such-user/data")).path == Path.cwd() / "~no-such-user/data"
+
+
+async def test_the_first_instruction_works_when_loopback_is_not_allowed(serve):
+    process = await serve(allow_networks=None)
+    first = re.search(r"^  (curl|export|\S+ listen).*\n.*", process.output, re.M)[0]
+    result = await run("sh", "-c", first, env=environment(api_key=API_KEY))
+    assert json.loads(result.stdout)["data"][0]["position"] == 1
+    assert process.output.index("--allow-network 127.0.0.0/8") < process.output.index(" listen\n")
+
+
+async def test_a_data_folder_of_another_postgresql_is_left_alone(tmp_path):
+    cluster = tmp_path / ".inorder/postgres"
+    cluster.mkdir(parents=True)
+    (cluster / "PG_VERSION").write_text("18\n")
+    line = one_line(await inorder(tmp_path, "serve", "--port", "0"))
+    assert "PostgreSQL 18" in line and "embeds 16" in line and "inorder restore" in line
+    assert [path.name for path in cluster.iterdir()] == ["PG_VERSION"]
