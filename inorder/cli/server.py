@@ -1,9 +1,12 @@
 """The commands that run the server, or work on its database directly."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from inorder.server.settings import Settings
 
 commands = typer.Typer()
 
@@ -74,6 +77,56 @@ def migrate(data_dir: DataDirOption = None) -> None:
 
 
 @commands.command()
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")],
+    data_dir: DataDirOption = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    secret_key: Annotated[
+        bool, typer.Option(help="Include the secret key, if Inorder generated it.")
+    ] = True,
+) -> None:
+    """Write a consistent backup. Inorder may be running."""
+    from inorder.backup.commands import backup
+
+    print("\n".join(backup(_settings(data_dir), file, overwrite=force, with_key=secret_key)))
+
+
+@commands.command()
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `inorder backup`.")],
+    data_dir: DataDirOption = None,
+) -> None:
+    """Restore a backup into an empty database or a new data folder."""
+    from inorder.backup.commands import restore
+
+    print("\n".join(restore(_settings(data_dir), file)))
+
+
+@commands.command()
+def mark_restored(data_dir: DataDirOption = None) -> None:
+    """Make each log resume above every position that may have been used.
+
+    Run it after restoring a disk snapshot or a copy of the data folder, before any node starts.
+    """
+    from inorder.backup.commands import mark_restored
+
+    print("\n".join(mark_restored(_settings(data_dir))))
+
+
+def _settings(data_dir: Path | None) -> "Settings":
+    """For a command that reports to its user directly, and cleans up after SIGTERM too."""
+    import logging
+    import signal
+
+    from inorder.server.settings import load_settings
+
+    # The command prints each gap itself.
+    logging.getLogger("inorder").addHandler(logging.NullHandler())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    return load_settings(data_dir=data_dir)
+
+
+@commands.command()
 def rotate_secret_key(data_dir: DataDirOption = None) -> None:
     """Encrypt the stored secrets with a new key.
 
@@ -82,9 +135,8 @@ def rotate_secret_key(data_dir: DataDirOption = None) -> None:
     from inorder.server.rekey import rotate_secret_key
     from inorder.server.settings import load_settings
 
-    print(
-        f"The secrets are now encrypted with the new key. {rotate_secret_key(load_settings(data_dir=data_dir))}"
-    )
+    next_step = rotate_secret_key(load_settings(data_dir=data_dir))
+    print(f"The secrets are now encrypted with the new key. {next_step}")
 
 
 @commands.command()

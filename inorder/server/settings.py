@@ -14,6 +14,8 @@ from base.errors import StartupError, shown
 from inorder.server.data_dir import DEFAULT_DATA_DIR
 from streams.events import Limits
 from systems.alerts.mailers import Smtp
+from systems.outbound.destination import split_url
+from systems.outbound.dialer import Proxy
 from systems.outbound.guard import Network
 
 Role = Literal["all", "api", "worker"]
@@ -105,6 +107,30 @@ class Settings(BaseSettings):
     def _smtp_url(cls, url: SecretStr | None) -> SecretStr | None:
         if url:
             Smtp.from_url(url.get_secret_value())
+        return url
+
+    @field_validator("smtp_helo")
+    @classmethod
+    def _host_name(cls, name: str | None) -> str | None:
+        if name and not re.fullmatch(r"[A-Za-z0-9.-]{1,255}|\[[A-Za-z0-9:.]+\]", name):
+            raise ValueError("must be an ASCII host name, or an address such as [192.0.2.1]")
+        return name
+
+    @field_validator("proxy_url")
+    @classmethod
+    def _proxy_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url:
+            Proxy.from_url(url.get_secret_value())
+        return url
+
+    @field_validator("alert_url")
+    @classmethod
+    def _alert_url(cls, url: SecretStr | None) -> SecretStr | None:
+        try:
+            if url:
+                split_url(url.get_secret_value())
+        except ValueError:
+            raise ValueError("must be a URL such as https://chat.example.com/hooks/1") from None
         return url
 
     @field_validator("mail_from")
