@@ -66,7 +66,7 @@ async def copy_out(address: Address, archive: ZipFile) -> Manifest:
             await connection.fetchval("SELECT now()"),
             await connection.fetchval("SELECT secret_key_check FROM inorder.installation"),
             await _tables(connection),
-            {name: value for name, value in await connection.fetch(_SEQUENCES)},
+            {row[0]: row[1] for row in await connection.fetch(_SEQUENCES)},
         )
         for table in manifest.tables:
             await _copy_table_out(connection, table, archive)

@@ -1,4 +1,4 @@
-"""TLS to the database. The embedded PostgreSQL has none, so a small server in front of it adds it."""
+"""TLS to the database. The embedded PostgreSQL has none, so a server in front of it adds it."""
 
 import asyncio
 import ssl

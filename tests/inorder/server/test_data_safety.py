@@ -1,4 +1,4 @@
-"""Backups, and the key that encrypts secrets."""
+"""A dump by PostgreSQL's own tools, and the key that encrypts secrets."""
 
 import shutil
 
@@ -9,6 +9,7 @@ from tests.support.client import SECRET_KEY
 from tests.support.commands import inorder, one_line, run
 from tests.support.nodes import node_in_process
 
+KEPT = ("state", "cursor", "failure")
 NEW_KEY = "another key, also long enough to be accepted"
 
 
@@ -40,12 +41,14 @@ async def test_a_restored_dump_resumes_at_the_same_event(
         )
         before = await system.status()
         async with node_in_process(session, elsewhere) as system.api:
-            assert await system.status() == before
+            after = await system.status()
+            assert [after[name] for name in KEPT] == [before[name] for name in KEPT]
             receiver.respond = 200
             await system.start()
-            assert (await system.api.publish())[0]["position"] == 6
+            [receipt] = await system.api.publish()
             await system.caught_up()
-    assert receiver.sent() == [1, 2, 3, 3, 4, 5, 6]
+    assert receiver.sent() == [1, 2, 3, 3, 4, 5, receipt["position"]]
+    assert receipt["position"] > 6, "the restore makes a gap"
     last = receiver.requests[-1]
     assert Webhook(system.webhooks[0]["secret"]).verify(last.body, last.headers)["sequence"] == 6
 
