@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from graphlib import TopologicalSorter
+from typing import BinaryIO, cast
 from zipfile import ZipFile
 
 import asyncpg
@@ -94,7 +95,10 @@ async def copy_in(address: Address, archive: ZipFile, manifest: Manifest) -> Non
         for table in (each for each in manifest.tables if each.name in present):
             with archive.open(table.member) as rows:
                 await connection.copy_to_table(
-                    table.name, schema_name="inorder", columns=table.columns, source=rows
+                    table.name,
+                    schema_name="inorder",
+                    columns=table.columns,
+                    source=cast(BinaryIO, rows),
                 )
         await connection.executemany(
             "SELECT setval(to_regclass('inorder.' || quote_ident($1)), $2)",
