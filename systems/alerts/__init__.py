@@ -1,1 +1,1 @@
-"""Emails to the owners of systems."""
+"""Tells people what has happened to a system: by email, and at the alert URL."""

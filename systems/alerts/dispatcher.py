@@ -1,109 +1,163 @@
-"""Sends the queued alerts, each until the mail server takes it. Safe on many nodes at once."""
+"""Sends the queued alerts, each until it is taken. It is safe on many nodes at once."""
 
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from email.message import EmailMessage
-
-import msgspec
+from functools import partial
 
 from base.errors import Unavailable
-from base.postgres.database import Database, Row
-from systems.alerts.compose import Addressee, Composer
-from systems.alerts.mailers import SEND_SECONDS, Mailer, MailError
-from systems.alerts.queue import Facts
+from base.health import Health, Signal
+from base.postgres.database import Database
+from systems.alerts.alert_url import AlertUrl
+from systems.alerts.claims import (
+    CLAIM_SECONDS,
+    DUE,
+    Claim,
+    claim_emails,
+    claim_posts,
+    end_back_offs,
+)
+from systems.alerts.compose import Composer
+from systems.alerts.mailers import Mailer, NotSent
+from systems.alerts.preparer import Preparer
 
 log = logging.getLogger("inorder")
 
-_AT_ONCE = 4
-_LONGEST_WAIT = 60
-_CLAIM_SECONDS = SEND_SECONDS + 5
-# After an outage, another node may have sent an email that it has yet to record.
+_EMAILS_AT_ONCE = 48
+_POSTS_AT_ONCE = 16
+_LONGEST_WAIT_SECONDS = 60
+_WAIT_AFTER_REFUSAL_SECONDS = 1800
+_RENEW_SECONDS = CLAIM_SECONDS / 4
+_RETRY_WRITE_SECONDS = 0.5
+# After an outage, another node may have yet to renew its claim or to record its email.
 _PATIENCE_SECONDS = 3
-# Moving `due_at` is the claim: it outlasts a send, and runs out if this node dies. A system's
-# emails leave in order, so "running again" never overtakes "halted".
-_CLAIM = f"""
-UPDATE inorder.alerts a
-SET due_at = now() + interval '{_CLAIM_SECONDS} seconds', attempts = attempts + 1
-FROM inorder.systems s
-WHERE s.tenant = a.tenant AND s.id = a.system_id AND a.ctid = ANY (ARRAY(
-    SELECT ctid FROM inorder.alerts due WHERE sent_at IS NULL AND due_at <= now() AND NOT EXISTS (
-        SELECT FROM inorder.alerts earlier
-        WHERE (earlier.tenant, earlier.system_id) = (due.tenant, due.system_id)
-          AND earlier.id < due.id AND earlier.sent_at IS NULL)
-    ORDER BY due_at LIMIT {_AT_ONCE} FOR UPDATE SKIP LOCKED))
-RETURNING a.tenant, a.system_id, s.name, s.owner_email, a.id, a.facts, a.attempts
-"""
-_ALERT = "WHERE tenant = $1 AND system_id = $2 AND id = $3 AND sent_at IS NULL"
-_SENT = f"UPDATE inorder.alerts SET sent_at = now(), error = NULL {_ALERT}"
-# `attempts` is the fence: a node that has lost its claim must not cut the next one short.
-_FAILED = f"""
-UPDATE inorder.alerts SET error = $4, due_at = now() + $5 * interval '1 second'
-{_ALERT} AND attempts = $6
-"""
 
 
 class Dispatcher:
-    def __init__(self, db: Database, composer: Composer, mailer: Mailer) -> None:
+    def __init__(
+        self, db: Database, composer: Composer, mailer: Mailer, url: AlertUrl | None, per_hour: int
+    ) -> None:
         self._db = db
         self._composer = composer
         self._mailer = mailer
-        self._turn = asyncio.Lock()
-        self._stopping = False
-        self._cut_off = False
+        self._url = url
+        self._per_hour = per_hour
+        self._preparer = Preparer(db, per_hour, to_url=url is not None)
+        self.due = Signal()
+        self._unprepared = Signal()
+        self._emails: set[asyncio.Task[None]] = set()
+        self._posts: set[asyncio.Task[None]] = set()
+        self._claiming = asyncio.Lock()
+        self._stopping = self._cut_off = False
+        self._just_started = True
         self._patient_until = 0.0
 
+    def start(self, health: Health) -> None:
+        """Preparing has a loop of its own, so that a slow count delays no alert that is ready."""
+        health.repeat("alerts", self.send_due, partial(self.due.wait, 1))
+        health.repeat("preparing alerts", self._prepare, partial(self._unprepared.wait, 30))
+
+    async def stop(self, seconds: float) -> None:
+        """Waits for the messages under way. If they were cut off, they might be sent twice."""
+        self._stopping = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds), self._claiming:
+                await asyncio.gather(*self._emails, *self._posts, return_exceptions=True)
+        for task in self._emails | self._posts:
+            task.cancel()
+
     async def send_due(self) -> None:
-        async with self._turn:
+        """Begins to send what is due, and does not wait for the outcomes."""
+        async with self._claiming:
             if self._cut_off:
                 await self._db.run("SELECT 1")
                 self._cut_off, self._patient_until = False, time.monotonic() + _PATIENCE_SECONDS
-            if time.monotonic() < self._patient_until:
+            if self._stopping or time.monotonic() < self._patient_until:
                 return
             try:
-                while not self._stopping and await self._send_some():
-                    pass
+                if self._just_started:  # Perhaps with the mail settings corrected.
+                    await end_back_offs(self._db)
+                    self._just_started = False
+                for tenant, prepared, to_url in await self._db.all(DUE):
+                    if prepared:
+                        await self._claim(tenant, to_url)
+                    else:
+                        self._unprepared.set()
             except Unavailable:
                 self._cut_off = True
                 raise
 
-    async def stop(self) -> None:
-        """Waits for the emails under way: cut off, they might be sent twice."""
-        self._stopping = True
-        async with self._turn:
-            pass
+    async def _prepare(self) -> None:
+        if await self._preparer.prepare_due():
+            self.due.set()
 
-    async def _send_some(self) -> bool:
-        # Counted from before the claim, with a second to record the outcome.
-        deadline = time.monotonic() + _CLAIM_SECONDS - 1
-        rows = await self._db.all(_CLAIM)
-        sending = (self._send(row, deadline) for row in rows)
-        for result in await asyncio.gather(*sending, return_exceptions=True):
-            if result:
-                raise result
-        return bool(rows)
+    async def _claim(self, tenant: str, to_url: bool) -> None:
+        tasks = self._posts if to_url else self._emails
+        room = (_POSTS_AT_ONCE if to_url else _EMAILS_AT_ONCE) - len(tasks)
+        if room == 0:
+            return
+        began = time.monotonic()
+        if to_url:
+            claims = await claim_posts(self._db, tenant, room)
+        else:
+            claims = await claim_emails(self._db, tenant, room, self._per_hour)
+        for claim in claims:
+            tasks.add(task := asyncio.create_task(self._send(claim, began)))
+            task.add_done_callback(tasks.discard)
 
-    async def _send(self, row: Row, deadline: float) -> None:
-        key = (row["tenant"], row["system_id"], row["id"])
-        to = Addressee(row["tenant"], row["system_id"], row["name"], row["owner_email"])
-        message = self._composer.compose(to, msgspec.convert(row["facts"], Facts))
+    async def _send(self, claim: Claim, claimed_at: float) -> None:
+        async def keep_claim() -> None:
+            nonlocal claimed_at
+            pause = _RENEW_SECONDS
+            while True:
+                await asyncio.sleep(pause)
+                pause, asked_at = _RETRY_WRITE_SECONDS, time.monotonic()
+                with suppress(Unavailable):
+                    if await claim.renew(self._db):
+                        claimed_at = asked_at
+                    pause = _RENEW_SECONDS
+
+        def check_claim() -> None:
+            """After a freeze, another node may have sent it."""
+            if time.monotonic() > claimed_at + CLAIM_SECONDS - 1:
+                raise NotSent("This node took too long to send it")
+
+        keeping = asyncio.create_task(keep_claim())
         try:
-            await self._hand_over(message, deadline - time.monotonic())
-        except MailError as error:
-            log.warning("The alert for %s was not sent: %s; trying again", to.system_id, error)
-            wait = min(2 ** min(row["attempts"] - 1, 10), _LONGEST_WAIT)
-            await self._db.run(_FAILED, *key, str(error), float(wait), row["attempts"])
-            return None
-        while True:
-            try:
-                return await self._db.run(_SENT, *key)
-            except Unavailable:
-                await asyncio.sleep(0.5)
+            record = await self._attempt(claim, check_claim)
+            while True:
+                try:
+                    await record(self._db)
+                    break
+                except Unavailable:
+                    await asyncio.sleep(_RETRY_WRITE_SECONDS)
+        finally:
+            keeping.cancel()
+            self.due.set()
 
-    async def _hand_over(self, message: EmailMessage, seconds: float) -> None:
-        """Only while the claim lasts: after a freeze, another node may have sent it."""
-        if seconds > 0:
-            with suppress(TimeoutError):
-                return await asyncio.wait_for(self._mailer.send(message), seconds)
-        raise MailError("This node took too long to send it")
+    async def _attempt(
+        self, claim: Claim, check_claim: Callable[[], None]
+    ) -> Callable[[Database], Awaitable[None]]:
+        """Returns the function that records the outcome."""
+        try:
+            if claim.address:
+                message = self._composer.email(claim.address, claim.notices)
+                await self._mailer.send(message, check_claim)
+            elif self._url:
+                check_claim()
+                await self._url.post(self._composer.document(claim.notices[0]))
+            else:  # The setting has been removed since the alert was queued.
+                return claim.discard
+            return claim.sent
+        except NotSent as error:
+            failure = error
+        except Exception:
+            log.exception("An alert could not be written")
+            failure = NotSent("Inorder could not write the alert. Its log says why", lasting=True)
+        wait = min(2 ** min(claim.earlier_attempts, 10), _LONGEST_WAIT_SECONDS)
+        wait = _WAIT_AFTER_REFUSAL_SECONDS if failure.lasting else wait
+        system_id = claim.rows[0]["system_id"]
+        log.warning("The alert for %s was not sent: %s; next try in %d s", system_id, failure, wait)
+        return partial(claim.failed, error=str(failure), wait=wait)

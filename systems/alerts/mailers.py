@@ -1,24 +1,42 @@
 """Hands an email over: to a mail server, or to a folder when there is none."""
 
-import asyncio
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from email.message import EmailMessage
+from email.utils import parseaddr
 from pathlib import Path
 from typing import Protocol
 from urllib.parse import unquote, urlsplit
 
 import aiosmtplib
 
-SEND_SECONDS = 20
+from systems.outbound.destination import ascii_host
+from systems.outbound.resolver import is_address
+
 _PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
+# From RFC 5321, section 4.5.3.2. A client that gives up on the confirmation sends a second copy.
+_COMMAND_SECONDS = 300
+_CONFIRMATION_SECONDS = 600
 
 
-class MailError(Exception):
-    """The email was not taken. The text is safe to log and to show."""
+class NotSent(Exception):
+    """The message was not taken. The text is safe to log and to show."""
+
+    def __init__(self, text: str, *, lasting: bool = False) -> None:
+        super().__init__(text)
+        # Trying again soon would get the same refusal.
+        self.lasting = lasting
+
+
+def _always() -> None:
+    pass
 
 
 class Mailer(Protocol):
-    async def send(self, message: EmailMessage) -> None: ...
+    async def send(self, message: EmailMessage, last_check: Callable[[], None] = _always) -> None:
+        """`last_check` runs just before the point of no return, and may raise NotSent."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +46,8 @@ class Smtp:
     port: int
     username: str | None
     password: str | None = field(repr=False)
+    # The name in the greeting. Without one, it is the address that this end connects from.
+    helo: str | None = None
 
     @classmethod
     def from_url(cls, url: str) -> "Smtp":
@@ -45,44 +65,101 @@ class Smtp:
         password = unquote(parts.password or "") if username else None
         return cls(parts.scheme, parts.hostname, port or _PORTS[parts.scheme], username, password)
 
-    def client(self) -> aiosmtplib.SMTP:
-        return aiosmtplib.SMTP(
+    async def send(self, message: EmailMessage, last_check: Callable[[], None] = _always) -> None:
+        sender, recipient = parseaddr(message["From"])[1], parseaddr(message["To"])[1]
+        async with self.session() as client:
+            async with self._explained(f"the sender {sender}", "Check INORDER_MAIL_FROM"):
+                await client.mail(sender)
+            async with self._explained(f"the address {recipient}"):
+                await client.rcpt(recipient)
+            last_check()
+            async with self._explained("the message"):
+                await client.data(message.as_bytes(), timeout=_CONFIRMATION_SECONDS)
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[aiosmtplib.SMTP]:
+        """A connection that has greeted the server and logged in."""
+        client = aiosmtplib.SMTP(
             hostname=self.host,
             port=self.port,
-            username=self.username,
-            password=self.password,
+            local_hostname="localhost",  # Replaced below. Without one, the library asks the DNS.
+            timeout=_COMMAND_SECONDS,
             use_tls=self.scheme == "smtps",
-            # True insists on it; the default would log in unencrypted where it is not offered.
-            start_tls=self.scheme == "smtp+starttls",
+            start_tls=False,
         )
-
-    async def send(self, message: EmailMessage) -> None:
-        client = self.client()
         try:
-            async with asyncio.timeout(SEND_SECONDS):
+            async with self._explained("the connection"):
                 await client.connect()
-                refused, _ = await client.send_message(message)
-        except (aiosmtplib.SMTPException, OSError) as error:
+            client.local_hostname = self.helo or _literal(client.get_transport_info("sockname")[0])
+            await self._greet(client)
+            if self.scheme == "smtp+starttls":
+                async with self._explained("STARTTLS"):
+                    await client.starttls()
+                await self._greet(client)
+            if self.username:
+                async with self._explained("the login", "Check INORDER_SMTP_URL"):
+                    await client.login(self.username, self.password or "")
+            yield client
+            # The server has the email by now, so a bad goodbye must not send it again.
+            with suppress(aiosmtplib.SMTPException, OSError):
+                await client.quit(timeout=1)
+        finally:
             client.close()
-            raise MailError(self.describe(error)) from None
-        try:
-            await client.quit(timeout=1)
-        except (aiosmtplib.SMTPException, OSError):
-            client.close()  # The server has the email; a bad goodbye must not send it twice.
-        if refused:
-            raise MailError(f"The mail server refused {', '.join(refused)}")
 
-    def describe(self, error: Exception) -> str:
-        text = " ".join(str(error).replace("\0", "").split())[:300] or "no answer in time"
-        text = text.encode(errors="replace").decode()
-        return text.replace(self.password, "[hidden]") if self.password else text
+    async def _greet(self, client: aiosmtplib.SMTP) -> None:
+        fix = "Set INORDER_SMTP_HELO to a name that it accepts"
+        async with self._explained(f"the name {client.local_hostname} in the greeting", fix):
+            try:
+                await client.ehlo()
+            except aiosmtplib.SMTPHeloError as error:
+                if error.code not in (500, 502):  # These mean that it knows only HELO.
+                    raise
+                await client.helo()
+
+    @asynccontextmanager
+    async def _explained(self, what: str, fix: str = "") -> AsyncIterator[None]:
+        try:
+            yield
+        except aiosmtplib.SMTPResponseException as error:
+            reply = self._clean(f"{error.code} {error.message}").rstrip(".")
+            if error.code >= 500:
+                text = f"The mail server refused {what}: {reply}" + (fix and f". {fix}")
+                raise NotSent(text, lasting=True) from None
+            raise NotSent(f"The mail server could not take {what} just now: {reply}") from None
+        except (aiosmtplib.SMTPException, OSError) as error:
+            raise NotSent(self._describe(error, what)) from None
+
+    def _describe(self, error: Exception, what: str) -> str:
+        cause = error.__cause__ or error
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return f"The mail server's TLS certificate was refused: {cause.verify_message}"
+        if isinstance(error, TimeoutError):
+            return f"The mail server did not reply to {what} in time"
+        if isinstance(error, aiosmtplib.SMTPServerDisconnected):
+            return f"The mail server closed the connection at {what}"
+        return f"The mail server could not be used: {self._clean(str(error))}"
+
+    def _clean(self, text: str) -> str:
+        text = text.replace(self.password, "[hidden]") if self.password else text
+        return "".join(filter(str.isprintable, " ".join(text.split())))[:300]
+
+
+def greeting_name(public_url: str | None) -> str | None:
+    """Servers want a full name or an address literal. `localhost` and the like are neither."""
+    host = (urlsplit(public_url or "").hostname or "").rstrip(".")
+    return ascii_host(host) if "." in host and not is_address(host) else None
+
+
+def _literal(address: str) -> str:
+    return f"[IPv6:{address.partition('%')[0]}]" if ":" in address else f"[{address}]"
 
 
 @dataclass(frozen=True)
 class Folder:
     path: Path
 
-    async def send(self, message: EmailMessage) -> None:
+    async def send(self, message: EmailMessage, last_check: Callable[[], None] = _always) -> None:
+        last_check()
         name = message["Message-ID"].strip("<>").partition("@")[0]
         try:
             self.path.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -90,4 +167,4 @@ class Folder:
             partial.write_bytes(message.as_bytes())
             partial.rename(self.path / f"{name}.eml")
         except OSError as error:
-            raise MailError(f"The email could not be written: {error.strerror}") from None
+            raise NotSent(f"The email could not be written: {error.strerror}") from None

@@ -9,6 +9,7 @@ from sqlalchemy import delete, insert, update
 from base.errors import Forbidden, Invalid, invalid, shown
 from base.ids import new_id
 from base.paging import Page, Paging
+from streams.catalogue.suggestions import topic_warnings
 from streams.events import TYPE
 from streams.reading.lookups import head_of, resolve_point
 from streams.topics import parse_topic
@@ -154,7 +155,9 @@ async def _columns(
 
 
 async def _with_warnings(edit: Edit, webhook: Webhook) -> ChangedWebhook:
-    return ChangedWebhook(**asdict(webhook), warnings=[])
+    scope = edit.system.scope.selector if edit.system.scope else None
+    warnings = await topic_warnings(edit.tx, edit.system.tenant, webhook.topic, scope)
+    return ChangedWebhook(**asdict(webhook), warnings=warnings)
 
 
 def _differences(before: Webhook, after: Webhook) -> dict[str, dict[str, Any]]:

@@ -80,12 +80,12 @@ def wire_url(url: str) -> URL:
     """Path and query go out as typed; only what a request line cannot hold is escaped."""
     parts = urlsplit(url)
     host, colon, port = parts.netloc.partition(":")
-    origin = URL(f"{parts.scheme}://{_ascii_host(host)}{colon}{port}")
+    origin = URL(f"{parts.scheme}://{ascii_host(host)}{colon}{port}")
     rest = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
     return URL(str(origin) + quote(rest, safe=_VISIBLE_ASCII), encoded=True)
 
 
-def _ascii_host(host: str) -> str:
+def ascii_host(host: str) -> str:
     """IDNA 2008, as browsers apply it. yarl falls back to IDNA 2003, which turns `ß` into `ss`."""
     if host.isascii():
         return host
