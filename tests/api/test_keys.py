@@ -1,19 +1,21 @@
 import asyncio
 import re
 import tomllib
+from itertools import product
 from pathlib import Path
 
 from api.app import create_app
 from tests.support.waiting import until
 
 # What each route needs, written out in `access/` so that a new route fails until it is decided.
-# `bound`: a key that is bound to the system may use it.
+# `bound`: a key that is bound to the system may use it. `scoped`: only if the system has a scope.
 NEEDS = {
     route: need.split()
     for file in (Path(__file__).parent / "access").glob("*.toml")
     for route, need in tomllib.loads(file.read_text()).items()
 }
-SCOPES = ("publish", "read", "manage")
+MARKER = re.compile(r"(?:[\w*]+/)?leak[\w.-]*\w|leak", re.IGNORECASE)
+SCOPES = ("publish", "read", "manage", "erase")
 
 
 def registered_routes(api):
@@ -38,6 +40,7 @@ async def test_every_route_refuses_the_wrong_keys(api, receiver):
         "event_id": event["id"],
     }
     names |= {"stream": "secret", "type": "x", "number": "1", "tenant_id": "default", "key_id": "k"}
+    names |= {"attempt_id": "1"}
     bodies = {
         "skip": {"eventId": event["id"]},
         "{system_id}/replay": {"eventId": event["id"]},
@@ -74,14 +77,113 @@ async def test_every_route_refuses_the_wrong_keys(api, receiver):
 
 async def test_every_route_admits_the_right_key(api, receiver):
     system = await api.system(receiver.url)
-    keys = {(s, b): await api.new_key(s, systemId=b) for s in SCOPES for b in (None, system.id)}
+    scoped = await api.system(receiver.url, scope={"topic": "user"})
+    holders = {"any": (None, system), "bound": (system.id, system), "scoped": (scoped.id, scoped)}
+    keys = {
+        (scope, holder): await api.new_key(scope, systemId=id)
+        for scope in SCOPES
+        for holder, (id, _) in holders.items()
+    }
     for method, template in sorted(registered_routes(api), key=lambda route: route[0] == "DELETE"):
         need = NEEDS[f"{method} {re.sub(r'{.*?}', '{}', template)}"]
-        path = re.sub(r"{.*?}", "x", template.replace("{system_id}", system.id))
-        for (scope, bound), key in keys.items():
-            if scope in need and not (method == "DELETE" and path == system.path):
-                refused = (await key.send(method, path)).status in (401, 403)
-                assert refused == bool(bound and "bound" not in need), (method, template, scope)
+        for (scope, holder), key in keys.items():
+            own = holders[holder][1]
+            path = re.sub(r"{.*?}", "x", template.replace("{system_id}", own.id))
+            if scope in need and not (method == "DELETE" and path == own.path):
+                body = {"url": receiver.url, "topic": "*"} if path.endswith("/webhooks") else None
+                refused = (await key.send(method, path, body)).status in (401, 403)
+                admitted = holder in ("any", *need) or "bound" in need
+                assert refused != admitted, (method, template, scope, holder)
+
+
+async def test_a_scoped_owner_sees_nothing_outside_the_scope_on_any_route(api, receiver):
+    scope = {"topic": "order, */shared.*", "match": {"customer": ["ada"]}}
+    outside = {"key": "LEAK-key", "data": "LEAK-data"}
+    ada, bob = {"customer": "ada"}, {"customer": "LEAK-bob"}
+    # Two systems get their scope only after they have sent, parked or failed on other events.
+    receiver.respond = lambda delivery: 500 if delivery.path == "/down" else 200
+    late = await api.system(receiver.url, onFailure="park")
+    await late.add_webhook(f"{receiver.url}/down")
+    halted = await api.system(f"{receiver.url}/down")
+    early = await api.system(receiver.url, scope=scope)
+    await api.publish("leak-stream/leak.type", id="LEAK-1", attributes=ada, **outside)
+    await api.publish("order/paid", id="inside", attributes=ada, key="mine")
+    await api.publish("order/paid", id="LEAK-2", attributes=bob, **outside)
+    await api.publish("user/leak.type", id="LEAK-3", attributes=ada, **outside)
+    secret = {"description": "LEAK-text", "example": "LEAK-example"}
+    await api.call("PUT", "/api/event-types/user/leak.type", secret)
+    await api.call("PUT", "/api/event-types/user/shared.news", {})
+    await halted.halted()
+    for system in (late, early):
+        await system.caught_up()
+    for system in (late, halted):
+        await api.patch(system.path, {"scope": scope})
+
+    ids = ["inside", "LEAK-1", "LEAK-2", "LEAK-3"]
+    topics = ["*", "user", "leak", "lea.type", "*/leak.typo", "leak-streams", "order/leak.type"]
+    queries = {
+        "/api/events": [
+            *("wait=0.01", "after=1", "order=newest", "key=LEAK-key", "since=2001-01-01T00:00Z"),
+            *(f"order=newest&search={text}" for text in (*ids, *topics, "1", "3", "LEAK-key")),
+        ],
+        "/api/topic-warnings": [f"topic={topic}" for topic in topics],
+        "/api/event-types": ["limit=1", "after=a"],
+    }
+    bodies = {
+        "/skip": [{"eventId": id} for id in ids],
+        "{system_id}/replay": [{"eventId": id} for id in ids],
+        "/seek": [{"to": "beginning"}],
+        "/test": [{}, {"stream": "user", "type": "leak.type"}],
+        "/webhooks": [{"url": receiver.url, "topic": topic} for topic in topics],
+        "{webhook_id}": [{"topic": topic} for topic in reversed(topics)],
+        "{system_id}": [{"scope": None}, {"scope": {"topic": "*"}}],
+    }
+    order = ["GET", "PUT", "PATCH", "POST", "DELETE"]
+    routes = sorted(registered_routes(api), key=lambda route: order.index(route[0]))
+    leaks, everything, delivered = set(), "", len(receiver.requests)
+    for system in (early,):
+        owner = await api.new_key(*SCOPES, systemId=system.id)
+        values = {
+            "system_id": [system.id],
+            "webhook_id": [webhook["id"] for webhook in system.webhooks],
+            "attempt_id": [attempt.get("id") for attempt in await system.listed("attempts")],
+            "event_id": ids,
+            "stream": ["order", "user", "leak-stream"],
+        }
+        for method, template in routes:
+            names = re.findall(r"{(\w+)}", template)
+            sent = next((b for end, b in bodies.items() if template.endswith(end)), [None])
+            for chosen, query, body in product(
+                product(*(values.get(name, ["1"]) for name in names)),
+                ["", *queries.get(template, [])] if method == "GET" else [""],
+                sent if method in ("POST", "PATCH") else [None],
+            ):
+                path = f"{template.format(**dict(zip(names, chosen, strict=True)))}?{query}"
+                reply = await owner.send(method, path, body)
+                assert reply.status < 500, (method, path, reply.body)
+                everything += reply.body.decode()
+                # A response may repeat what the owner sent, but only in an error or as a topic.
+                given = "/".join(map(str, (body or {}).values()))
+                echoed = f"{path} {given}" if reply.status >= 400 else ""
+                found = MARKER.findall(reply.body.decode())
+                if any(text not in topics and text not in echoed for text in found):
+                    leaks.add(f"{method} {template}")
+        assert (await system.status())["scope"] == scope
+    assert not leaks, "\n".join(sorted(leaks))
+    assert all(text in everything for text in ("inside", "mine", "shared.news"))
+    assert not [each.body for each in receiver.requests[delivered:] if b"LEAK" in each.body]
+
+
+async def test_a_scoped_owner_reads_the_part_of_the_catalogue_that_the_scope_covers(api):
+    await api.publish("order/paid", "order/sent", "user/shared.a", "user/own", "zoo/Shared.b")
+    system = await api.system(scope={"topic": "order, */shared.*"})
+    owner = await api.new_key("read", systemId=system.id)
+    listed = [f"{e['stream']}/{e['type']}" for e in await owner.listed("/api/event-types?limit=1")]
+    assert listed == ["order/paid", "order/sent", "user/shared.a", "zoo/Shared.b"]
+    warnings = [
+        await owner.get(f"/api/topic-warnings?topic=user/{type}") for type in ("own", "xyz")
+    ]
+    assert str(warnings[0]).replace("own", "xyz") == str(warnings[1]), "both are unknown to it"
 
 
 async def test_a_bound_key_reads_what_its_webhooks_match_and_cannot_widen_that(api, receiver):
@@ -101,11 +203,11 @@ async def test_a_bound_key_reads_what_its_webhooks_match_and_cannot_widen_that(a
     for changes in ({"topic": "*"}, {"events": ["b"]}, {"match": None}):
         await owner.refused(403, "PATCH", system.webhook_path(), changes)
 
-    await owner.patch(system.webhook_path(), {"url": f"{receiver.url}/mended"})
+    await owner.patch(system.webhook_path(), {"url": f"{receiver.url}/fixed"})
     await owner.post(f"{system.path}/seek", {"to": "beginning"})
     await owner.post(f"{system.path}/start")
     await system.caught_up()
-    assert receiver.sent("/mended") == [1, 6]
+    assert receiver.sent("/fixed") == [1, 6]
     await api.delete(system.path)
     await owner.refused(401, "GET", "/api/events")
 
