@@ -19,7 +19,14 @@ from systems.model.scope import MatchField
 # URL encoding can triple a text.
 _MAX_BYTES = 3 * MAX_JSON_BYTES
 _BUDGET = Budget(32 * _MAX_BYTES)
-_REFUSALS = (errors.Invalid, errors.Malformed, errors.Conflict, errors.Pruned, errors.NotFound)
+_REFUSALS = (
+    errors.Invalid,
+    errors.Malformed,
+    errors.Conflict,
+    errors.Pruned,
+    errors.NotFound,
+    errors.RateLimited,
+)
 
 
 class _Filter(Input):

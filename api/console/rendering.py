@@ -71,7 +71,7 @@ def error_page(error: Exception, request: web.Request, **values: Any) -> web.Res
     if isinstance(error, web.HTTPNotFound):
         problem.detail = "There is no page at this address."
     response = render(request, "error.html", problem.status, problem=problem, **values)
-    if problem.status in (429, 503):
+    if problem.status == 503:
         response.headers["Retry-After"] = "1"
     elif isinstance(error, web.HTTPMethodNotAllowed):
         response.headers["Allow"] = error.headers["Allow"]

@@ -29,8 +29,10 @@ async def start(visit: Visit, system_id: str) -> web.Response:
 @page("GET POST /systems/{system_id}/stop")
 async def stop(visit: Visit, system_id: str) -> web.Response:
     if visit.posted:
-        await systems.stop_system(visit.call, system_id, Stop(notify=bool(visit.form["notify"])))
-        return visit.done(f"/systems/{system_id}")
+        with visit.form.trying():
+            how = Stop(notify=bool(visit.form["notify"]))
+            await systems.stop_system(visit.call, system_id, how)
+            return visit.done(f"/systems/{system_id}")
     return visit.show("confirm/stop.html", system=await managed(visit, system_id))
 
 

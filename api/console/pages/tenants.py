@@ -9,7 +9,8 @@ from api.console.visit import Visit, page
 from api.console.wording import plain
 from api.operations import tenants
 from base.decoding import convert
-from streams.tenants import NewTenant, Tenant, TenantChanges
+from base.errors import invalid
+from streams.tenants import DEFAULT, NewTenant, Tenant, TenantChanges
 
 
 @page("GET POST /tenants")
@@ -39,6 +40,20 @@ async def edit(visit: Visit, tenant_id: str) -> web.Response:
         }
         form = Form({name: plain(value) for name, value in values.items()})
     return visit.show("tenant.html", tenant=tenant, form=form)
+
+
+@page("GET POST /tenants/{tenant_id}/delete")
+async def delete(visit: Visit, tenant_id: str) -> web.Response:
+    tenant, form = await tenants.get_tenant(visit.call, tenant_id), visit.form
+    if visit.posted:
+        with form.trying():
+            if form["confirmation"].strip() != tenant.id:
+                raise invalid("confirmation", f"is `{tenant.id}`. Type it exactly.")
+            await tenants.delete_tenant(visit.call, tenant_id)
+            if visit.call.tenant == tenant_id:
+                visit.call.tenant = DEFAULT
+            return visit.done("/tenants", "The tenant was deleted. Its data is being removed.")
+    return visit.show("confirm/delete_tenant.html", tenant=tenant, events=_events_in(tenant))
 
 
 def _body(form: Form) -> dict[str, Any]:
