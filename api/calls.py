@@ -17,6 +17,7 @@ from streams.events import Limits
 from streams.publishing.publisher import Publisher
 from streams.reading.pull import Puller
 from streams.topics import Selector
+from systems.alerts.sign_in import SignInMailer
 from systems.model.context import Context
 from systems.model.stored import load_system, no_system
 from systems.model.vault import Vault
@@ -38,6 +39,7 @@ class Services:
     publisher: Publisher
     puller: Puller
     sender: Sender
+    sign_in_mailer: SignInMailer
     limits: Limits
     public_url: str
     owner_sign_in: bool

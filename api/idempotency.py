@@ -134,6 +134,3 @@ async def prune_replies(db: Database) -> None:
     while deleted:
         tenants = {row[0] for row in await db.all(_WITH_EXPIRED)}
         deleted = any([await db.of(tenant).all(_PRUNE, tenant) for tenant in tenants])
-
-
-prune_answers = prune_replies

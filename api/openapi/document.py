@@ -17,7 +17,7 @@ from streams.publishing.parsing import NewEvent
 
 _JSON = "application/json"
 # In the order in which a newcomer needs them.
-_TAGS = ("events", "catalogue", "systems", "webhooks", "recovery", "keys", "tenants", "probes")
+_FIRST_TAGS = ("events", "catalogue", "systems", "webhooks", "recovery")
 _PROBLEMS = {
     400: "The body is not valid JSON, UTF-8 or gzip.",
     401: "The key is missing, unknown or revoked.",
@@ -59,6 +59,7 @@ def describe_api() -> Json:
     used = [kind for each in operations.ALL for kind in (each.body, each.result)]
     kinds = [kind for kind in used if kind not in (None, NoneType, Payload)]
     schemas = Schemas([*kinds, NewEvent, EventBatch, Problem])
+    tags = map(_tag, operations.ALL)
     paths: Json = {}
     for operation in operations.ALL:
         path = re.sub(r"{(\w+):.*?}", r"{\1}", operation.path)
@@ -72,7 +73,7 @@ def describe_api() -> Json:
             "license": {"name": "MIT", "identifier": "MIT"},
         },
         "security": [{"key": []}],
-        "tags": [{"name": name} for name in _TAGS],
+        "tags": [{"name": name} for name in dict.fromkeys([*_FIRST_TAGS, *tags, "probes"])],
         "paths": paths | _probes(),
         "webhooks": {
             "event": _delivery("One event", schemas.content(Event)),
@@ -95,13 +96,17 @@ def _operation(operation: Operation, path: str, schemas: Schemas) -> Json:
     parameters += [_parameter(name, "header", _HEADERS[name]) for name in headers]
     described = {
         "operationId": function.__name__,
-        "tags": [function.__module__.rpartition(".")[2]],
+        "tags": [_tag(operation)],
         "summary": summary.removesuffix("."),
         "description": f"{more}\n\nNeeds {operation.access}.".strip(),
         "parameters": parameters,
         "responses": _successes(operation, schemas) | _problems(*_statuses(operation)),
     }
     return described | ({"requestBody": _body(operation, schemas)} if operation.body else {})
+
+
+def _tag(operation: Operation) -> str:
+    return operation.function.__module__.rpartition(".")[2]
 
 
 def _parameter(name: str, place: str, about: str = "", *, required: bool = False) -> Json:

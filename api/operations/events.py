@@ -7,7 +7,6 @@ from msgspec import Meta
 
 from api.bodies import Payload
 from api.calls import MANAGE, PUBLISH, READ, READ_OWN, Call, operation
-from api.operations import catalogue
 from base.decoding import Input, Output
 from base.errors import invalid
 from base.paging import Limit, Page, Paging, Position
@@ -166,7 +165,3 @@ async def _visible(call: Call, events: Sequence[Event]) -> list[Event]:
     if (selectors := await call.selectors()) is None:
         return list(events)
     return [event for event in events if accepted(selectors, event)]
-
-
-# Until the console imports them from their own module.
-list_event_types, describe_event_type = catalogue.list_event_types, catalogue.describe_event_type

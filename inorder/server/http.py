@@ -1,4 +1,4 @@
-"""Wires the API and the console."""
+"""Sets up the API and the console."""
 
 import socket
 
@@ -10,6 +10,7 @@ from api.keys import Keyring
 from base.health import Health
 from base.postgres.database import Database
 from base.postgres.notifications import Notifier
+from inorder.server.sending import sign_in_mailer
 from inorder.server.settings import Settings
 from streams.publishing.publisher import Publisher
 from streams.reading.pull import Puller
@@ -43,6 +44,7 @@ def api_services(
         publisher=publisher,
         puller=Puller(watcher, settings.max_long_polls),
         sender=sender,
+        sign_in_mailer=sign_in_mailer(settings),
         limits=settings.limits,
         public_url=public_url,
         owner_sign_in=settings.owner_sign_in,

@@ -209,7 +209,6 @@ async def test_no_read_walks_through_the_streams_or_the_log(api, sql):
         "owner": lambda db: events(db, within=[rare]),
         "time": lambda db: events(db, since=datetime(2001, 1, 1, tzinfo=UTC)),
     }
-    await sql.execute("ANALYZE inorder.events")
     for statistics in ("none", "fresh"):
         for name, read in reads.items():
             db = Metered(api.services.db)
