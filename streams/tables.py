@@ -172,6 +172,8 @@ event_types = Table(
     # Bytes, because jsonb would round numbers and refuse \u0000.
     Column("example", LargeBinary),
     Column("schema", LargeBinary),
+    # True once an append has made sure that `streams` and `types` have this entry's names.
+    required("published", Boolean, "false"),
     Index("event_types_type", "tenant", text("lower(type)"), "stream"),
     Index(
         "event_types_schemas",

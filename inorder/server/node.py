@@ -106,7 +106,7 @@ async def running_node(setup: Setup) -> AsyncIterator[Services]:
             jobs.every(settings.prune_seconds, "retention", partial(_prune, background, settings))
             removal = partial(remove_deleted_tenants, background)
             jobs.every(min(settings.prune_seconds, 5), "tenant removal", removal)
-            stopping.append(start_alerts(stack, settings, services, background, jobs))
+            stopping.append(start_alerts(stack, settings, services, background))
             jobs.start()
             stack.callback(jobs.stop)
         try:

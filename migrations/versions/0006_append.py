@@ -35,7 +35,7 @@ END $$
 """
 
 TABLES = """
-LOCK TABLE inorder.tenants, inorder.logs, inorder.events;
+LOCK TABLE inorder.tenants, inorder.logs, inorder.event_types, inorder.events;
 
 -- Retention in 0.1 takes a gap for expired events. Without this name it cannot delete any.
 ALTER TABLE inorder.tenants RENAME COLUMN pruned_logged_at TO pruned_until;
@@ -57,6 +57,8 @@ ALTER TABLE inorder.logs
             CASE WHEN logged_at IS NULL THEN true ELSE inorder.refuse_old_node() END),
     DROP CONSTRAINT logs_pkey,
     ADD PRIMARY KEY (tenant, era);
+
+ALTER TABLE inorder.event_types ADD COLUMN published BOOLEAN DEFAULT 'false' NOT NULL;
 
 DROP TRIGGER append_only ON inorder.events
 """
@@ -193,6 +195,7 @@ DECLARE
     size int := cardinality(ids);
     clock timestamptz;
     sequences bigint[];
+    has_new_kind boolean;
 BEGIN
     SELECT * INTO log FROM inorder.logs WHERE tenant = $1
     ORDER BY era DESC LIMIT 1 FOR NO KEY UPDATE;
@@ -220,27 +223,33 @@ BEGIN
             (SELECT sequence FROM inorder.events WHERE tenant = $1 AND stream = s.name
              ORDER BY sequence DESC LIMIT 1),
             (SELECT sequence FROM inorder.streams WHERE tenant = $1 AND name = s.name), 0)
-        FROM unnest(stream_names) WITH ORDINALITY s (name, n) ORDER BY s.n
-    ) INTO sequences;
-    IF 0 = ANY (sequences) THEN
+        FROM (SELECT unnest(stream_names) AS name) s
+    ), EXISTS (
+        SELECT FROM (SELECT unnest(kind_streams) AS stream, unnest(kind_types) AS type) k
+        WHERE (
+            SELECT published FROM inorder.event_types
+            WHERE tenant = $1 AND stream = k.stream AND type = k.type) IS NOT TRUE
+    ) INTO sequences, has_new_kind;
+    IF has_new_kind THEN
         INSERT INTO inorder.streams (tenant, name, sequence)
-        SELECT $1, s.name, 0 FROM unnest(stream_names, sequences) s (name, last) WHERE s.last = 0
-        ON CONFLICT DO NOTHING;
+        SELECT $1, unnest(stream_names), 0 ON CONFLICT DO NOTHING;
+        INSERT INTO inorder.types (tenant, type)
+        SELECT $1, unnest(kind_types) ON CONFLICT DO NOTHING;
+        INSERT INTO inorder.event_types AS k (tenant, stream, type, published)
+        SELECT $1, unnest(kind_streams), unnest(kind_types), true
+        ON CONFLICT (tenant, stream, type) DO UPDATE SET published = true WHERE NOT k.published;
     END IF;
-    INSERT INTO inorder.event_types (tenant, stream, type)
-    SELECT $1, k.stream, k.type FROM unnest(kind_streams, kind_types) k (stream, type)
-    ON CONFLICT DO NOTHING;
-    INSERT INTO inorder.types (tenant, type) SELECT $1, unnest(kind_types) ON CONFLICT DO NOTHING;
 
     INSERT INTO inorder.events
         (tenant, position, sequence, timestamp, logged_at, id, stream, type, key, attributes, data)
     SELECT $1, log.head + e.n, sequences[e.number] + e.place,
         coalesce(e.timestamp, clock + (e.n - 1) * interval '1 microsecond'), log.last_logged_at,
         e.id, e.stream, e.type, e.key, e.attributes, e.data
-    FROM unnest(
-        ids, stream_of, type_of, keys, timestamps, attributes_of, data_of,
-        stream_numbers, places_in_stream
-    ) WITH ORDINALITY e (id, stream, type, key, timestamp, attributes, data, number, place, n);
+    FROM (
+        SELECT unnest(ids), unnest(stream_of), unnest(type_of), unnest(keys), unnest(timestamps),
+            unnest(attributes_of), unnest(data_of), unnest(stream_numbers),
+            unnest(places_in_stream), generate_series(1, size)
+    ) e (id, stream, type, key, timestamp, attributes, data, number, place, n);
     RETURN log.head || sequences;
 END $$
 """
