@@ -10,15 +10,16 @@ from urllib.parse import parse_qsl
 import msgspec
 from aiohttp import web
 
-from api.bodies import MAX_JSON_BYTES, Body, Budget
+from api.bodies import MAX_JSON_BYTES, Body
 from base import errors
 from base.decoding import Input, check_text, decode, explained
+from base.shares import Shares
 from streams.topics import Match
 from systems.model.scope import MatchField
 
 # URL encoding can triple a text.
 _MAX_BYTES = 3 * MAX_JSON_BYTES
-_BUDGET = Budget(32 * _MAX_BYTES)
+_BUDGET = Shares(32 * _MAX_BYTES, reserve=16 * _MAX_BYTES)
 _REFUSALS = (
     errors.Invalid,
     errors.Malformed,
@@ -93,8 +94,9 @@ class Form:
         return message
 
 
-async def read_form(request: web.Request) -> Form:
-    body = Body(_BUDGET, _MAX_BYTES)
+async def read_form(request: web.Request, tenant: str | None = None) -> Form:
+    """`tenant` is that of the session, if there is one."""
+    body = Body(_BUDGET, _MAX_BYTES, tenant or f"from {request.remote}")
     try:
         text = (await body.read(request)).decode()
         pairs = parse_qsl(text, keep_blank_values=True, errors="strict", max_num_fields=200)

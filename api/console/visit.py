@@ -116,13 +116,14 @@ def page(route: str) -> Callable[[Page], Page]:
 
 async def _serve(request: web.Request, function: Page, *, has_form: bool) -> web.Response:
     services, visit = request.app[SERVICES], None
-    posted = request.method == "POST"
+    posted, session = request.method == "POST", SESSION.read(request, services.vault)
     try:
-        form = await read_form(request) if posted else Form(dict(request.query))
+        tenant = session.tenant if session else None
+        form = await read_form(request, tenant) if posted else Form(dict(request.query))
         # Input that is worth keeping: it comes from one of the console's own forms.
         keepable = posted and has_form and from_this_site(request) and bool(form["csrf"])
         with suppress(Unauthorized):
-            if session := SESSION.read(request, services.vault):
+            if session:
                 # The tenant is chosen afterwards, so that the page about a wrong one can sign out.
                 visit = Visit(request, await begin_call(services, session), session, form)
                 await _prepare(visit)

@@ -6,13 +6,14 @@ from contextlib import suppress
 
 from aiohttp import web
 
-from api import links
+from api import links, links_by_email
 from api.calls import INSPECT_OWN, Services
 from api.console.cookies import SESSION, VISITOR, check_csrf
 from api.console.entrance import (
     SERVICES,
     SystemPage,
     show_entrance,
+    system_at,
     target_of,
     to_sign_in,
 )
@@ -22,7 +23,7 @@ from api.console.rendering import error_page, redirect
 from api.console.visit import ROUTES
 from api.sessions import Session, begin_call, end_session
 from base.decoding import check_text
-from base.errors import Forbidden, Unauthorized, Unavailable
+from base.errors import Forbidden, RateLimited, Unauthorized, Unavailable
 from streams.tenants import DEFAULT
 
 log = logging.getLogger("inorder")
@@ -70,6 +71,21 @@ async def sign_in(request: web.Request, services: Services, form: Form) -> web.R
     if form["kept"]:
         response.set_status(307)  # The browser posts again, which takes the input to its form.
     return response
+
+
+@open_page("POST /sign-in/email")
+async def email_a_link(request: web.Request, services: Services, form: Form) -> web.Response:
+    """The response is the same whether or not the system exists, and never names the owner."""
+    system = system_at(target_of(form))
+    if not (services.owner_sign_in and system):
+        raise web.HTTPNotFound
+    try:
+        _check_visitor(request, form)
+        await links_by_email.email_link(services, *system)
+    except (Forbidden, RateLimited) as error:
+        form.error = error
+        return show_entrance(request, "sign_in.html", form, 403 if error.code == "csrf" else 429)
+    return show_entrance(request, "link_sent.html", form)
 
 
 @open_page(f"GET {links.PATH}")

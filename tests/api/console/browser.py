@@ -24,8 +24,9 @@ async def new_page():
         browser = await playwright.chromium.launch(
             executable_path=CHROMIUM, args=["--disable-background-networking"]
         )
-        page = await browser.new_page(permissions=["clipboard-read", "clipboard-write"])
-        page.set_default_timeout(DEADLINE_SECONDS * 1000)
+        context = await browser.new_context(permissions=["clipboard-read", "clipboard-write"])
+        context.set_default_timeout(DEADLINE_SECONDS * 1000)
+        page = await context.new_page()
         errors = []
         page.on("pageerror", errors.append)
         page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))

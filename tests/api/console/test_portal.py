@@ -4,6 +4,7 @@ import json
 import re
 from urllib.parse import quote
 
+import pytest
 from playwright.async_api import expect
 
 from api.console.pages import ROUTES
@@ -18,7 +19,8 @@ async def describe(api, kind, **details):
     await api.call("PUT", f"/api/event-types/{kind}", details)
 
 
-async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visitor):
+@pytest.mark.parametrize("by_link", [True, False])
+async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visitor, by_link):
     receiver.respond = 500
     await api.system(f"{receiver.url}/hidden", name="hidden")
     system = await api.system(receiver.url, scope=SCOPE, onFailure="park", start=False)
@@ -34,7 +36,10 @@ async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visito
     await system.caught_up()
     await system.stop()
     home, owner = f"/systems/{system.id}", await visitor()
-    await owner.use_link((await system.post("links"))["url"])
+    if by_link:
+        await owner.use_link((await system.post("links"))["url"])
+    else:
+        await owner.sign_in((await api.new_key("read", "manage", systemId=system.id)).key)
 
     pages = list((await owner.crawl()).values())
     assert {"/event?id=mine", "/catalogue", f"{home}/new-webhook"} <= {p.path for p in pages}
