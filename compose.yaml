@@ -27,7 +27,7 @@ services:
     volumes: ["data:/data"]
     depends_on:
       postgres: {condition: service_healthy}
-    # Longer than INORDER_SHUTDOWN_SECONDS, so that requests under way are recorded.
+    # Longer than INORDER_SHUTDOWN_SECONDS, so that requests in progress are recorded.
     stop_grace_period: 20s
     restart: unless-stopped
 

@@ -1,21 +1,20 @@
 """Connections to PostgreSQL. Driver errors that mean "try later" leave here as `Unavailable`."""
 
 import asyncio
-import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import asyncpg
 import msgspec
-from prometheus_client import Counter
 from sqlalchemy import ClauseElement
 from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
 from base.errors import Unavailable
-from base.postgres.hosts import CannotConnect, HostConnection, Hosts
+from base.postgres.failures import means_try_later, unavailable
+from base.postgres.hosts import HostConnection, Hosts
 from base.postgres.hosts import describe as describe
 from base.postgres.slots import NO_TENANT, Slots
 
@@ -28,28 +27,11 @@ MAX_BIGINT = 2**63 - 1
 STUCK_SECONDS = 5
 
 _DIALECT = PGDialect_asyncpg()  # type: ignore[no-untyped-call]
-# SQLSTATEs of a lost connection, a failover, a refused login, a deadlock or a lack of resources.
-_TRY_LATER = ("08", "25006", "25P03", "28", "3D", "40", "53", "55P03", "57", "58")
 # SET LOCAL, because a pooler shares sessions.
 _BEGIN = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; "
     f"SET LOCAL idle_in_transaction_session_timeout = '{STUCK_SECONDS}s'"
 )
-
-
-writes_refused = Counter(
-    "inorder_database_writes_refused",
-    "Writes that PostgreSQL refused because it is read-only or its disk is full.",
-    ["cause"],
-)
-for _cause in ("read_only", "disk_full"):
-    writes_refused.labels(_cause)
-
-
-class WriteRefused(Unavailable):
-    def __init__(self, detail: str, cause: Literal["read_only", "disk_full"]) -> None:
-        super().__init__(detail)
-        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -221,7 +203,7 @@ class Database(Session):
             connection.terminate()
             raise
         except Exception as error:
-            if not (connection.is_closed() or _means_try_later(error)):
+            if not (connection.is_closed() or means_try_later(error)):
                 raise
             connection.terminate()
             if not isinstance(error, asyncpg.PostgresError):
@@ -230,7 +212,7 @@ class Database(Session):
                     self._idle.pop().terminate()
             if isinstance(error, asyncpg.ReadOnlySQLTransactionError):
                 self.address.hosts.distrust(connection)
-            raise self._unavailable(error) from error
+            raise unavailable(error, self.address.hosts) from error
 
     async def _acquire(self) -> HostConnection:
         if not self._slots.try_acquire(self._tenant):
@@ -238,7 +220,7 @@ class Database(Session):
                 async with asyncio.timeout(self.address.timeout):
                     await self._slots.acquire(self._tenant)
             except TimeoutError as error:
-                raise self._unavailable(error) from error
+                raise unavailable(error, self.address.hosts) from error
         while self._idle:
             connection = self._idle.pop()
             if not connection.is_closed() and self.address.hosts.is_current(connection):
@@ -249,7 +231,7 @@ class Database(Session):
         except BaseException as error:
             self._slots.release(self._tenant)
             if isinstance(error, Exception):
-                raise self._unavailable(error) from error
+                raise unavailable(error, self.address.hosts) from error
             raise
 
     def _release(self, connection: HostConnection) -> None:
@@ -258,20 +240,6 @@ class Database(Session):
         else:
             self._idle.append(connection)
         self._slots.release(self._tenant)
-
-    def _unavailable(self, error: Exception) -> Unavailable:
-        detail = f"The database is unavailable: {describe(error)}"
-        if _is_disk_full(error):
-            self.address.hosts.disk_full_at = time.monotonic()
-            refusal = WriteRefused(detail, "disk_full")
-        elif isinstance(error, asyncpg.ReadOnlySQLTransactionError) or (
-            isinstance(error, CannotConnect) and error.read_only
-        ):
-            refusal = WriteRefused(detail, "read_only")
-        else:
-            return Unavailable(detail)
-        writes_refused.labels(refusal.cause).inc()
-        return refusal
 
 
 class Transaction(Session):
@@ -297,18 +265,3 @@ def _compiled(query: Query, args: Sequence[Any]) -> Sequence[Any]:
     compiled: Any = query.compile(dialect=_DIALECT, compile_kwargs={"render_postcompile": True})
     values = compiled.params
     return (compiled.string, *(values[name] for name in compiled.positiontup))
-
-
-def _means_try_later(error: Exception) -> bool:
-    if isinstance(error, asyncpg.PostgresError):
-        return str(getattr(error, "sqlstate", "")).startswith(_TRY_LATER) or _is_disk_full(error)
-    # The driver reports a bad argument, which is a bug, as an InterfaceError and a ValueError.
-    lost = (OSError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-    return isinstance(error, lost) and not isinstance(error, ValueError)
-
-
-def _is_disk_full(error: Exception) -> bool:
-    # PostgreSQL reports an exhausted quota as an internal error.
-    return isinstance(error, asyncpg.DiskFullError) or (
-        isinstance(error, asyncpg.PostgresError) and str(error).startswith("could not extend file")
-    )

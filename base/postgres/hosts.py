@@ -69,6 +69,8 @@ class Hosts:
         self.stricter_isolation = False
         # When the server last refused a write for lack of space, on the monotonic clock.
         self.disk_full_at: float | None = None
+        # Until then, a refused write is not logged again.
+        self.quiet_until = 0.0
 
     def is_current(self, connection: HostConnection) -> bool:
         """False if the node has since moved to another host, or the host has changed its role."""

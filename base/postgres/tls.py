@@ -69,20 +69,21 @@ def _mode(info: ConnInfo) -> str:
 def _trust(context: ssl.SSLContext, info: ConnInfo, mode: str) -> None:
     named = info.get("sslrootcert")
     root = named or _default("root.crt")
+    # libpq verifies in the optional modes too, but then only falls back to no encryption at all.
+    if mode in _OPTIONAL or (mode == "require" and not named and not os.path.exists(root)):
+        context.verify_mode = ssl.CERT_NONE
+        return
     if root == "system":
         context.set_default_verify_paths()
-    elif os.path.exists(root) or (named and mode not in _OPTIONAL):
+    elif named or os.path.exists(root):
         with _reading("sslrootcert", root):
             context.load_verify_locations(root)
-    elif mode.startswith("verify"):
+    else:
         raise BadParameter(
             f"`sslmode={mode}` needs a root certificate, and {root} does not exist. Add "
             "`sslrootcert=` with the path of your CA's file, or, if a public authority signed the "
             "server's certificate, use `sslmode=verify-full&sslrootcert=system`"
         )
-    else:
-        context.verify_mode = ssl.CERT_NONE
-        return
     revoked, folder = info.get("sslcrl"), info.get("sslcrldir")
     if not (revoked or folder) and os.path.exists(_default("root.crl")):
         revoked = _default("root.crl")

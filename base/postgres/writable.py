@@ -6,7 +6,8 @@ from contextlib import suppress
 import asyncpg
 
 from base.errors import Unavailable
-from base.postgres.database import Database, WriteRefused
+from base.postgres.database import Database
+from base.postgres.failures import WriteRefused
 
 # A read-only database refuses it although it matches no row.
 _NO_CHANGE = "DELETE FROM inorder.workers WHERE false"

@@ -40,7 +40,7 @@ def backup(settings: Settings, path: Path, *, overwrite: bool, with_key: bool) -
     else:
         place = place if _opens(key, manifest) else "INORDER_SECRET_KEY"
         about_key = f"It does not include the secret key. Keep {place}, because a restore needs it."
-    size = f"{path.stat().st_size / 1e6:,.1f} MB"
+    size = f"{path.stat().st_size / 1000:,.0f} kB"
     return [f"Wrote {path}: {_summary(manifest)}, {size}.", about_key]
 
 

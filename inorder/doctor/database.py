@@ -6,7 +6,8 @@ import asyncpg
 
 from base.errors import InorderError, StartupError
 from base.postgres.connecting import reach
-from base.postgres.database import Address, Database, WriteRefused, describe
+from base.postgres.database import Address, Database, describe
+from base.postgres.failures import WriteRefused
 from base.postgres.writable import check_space
 from inorder.doctor.findings import Finding
 from inorder.doctor.hazards import check_clock, check_old_transactions, check_privileges

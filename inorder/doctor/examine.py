@@ -1,6 +1,7 @@
 """Runs the checks in order."""
 
 import asyncio
+import logging
 from pathlib import Path
 
 from base.errors import StartupError
@@ -16,6 +17,8 @@ from systems.alerts.addresses import email_address
 
 def examine(data_dir: Path | None, send_to: str | None) -> list[Finding]:
     send_to = None if send_to is None else email_address(send_to, "--send-to")
+    # What would be logged is among the findings.
+    logging.getLogger("inorder").addHandler(logging.NullHandler())
     local = find_data_dir()
     try:
         settings = load_settings(data_dir=data_dir or (local and local.path))

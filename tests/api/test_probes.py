@@ -15,7 +15,7 @@ async def scrape(api):
     return {(s.name, *s.labels.values()): s.value for s in samples if s.name.startswith("inorder_")}
 
 
-async def test_metrics_tell_of_a_halt_with_bounded_labels(api, receiver, mail):
+async def test_metrics_report_a_halt_with_bounded_labels(api, receiver, mail):
     before = await scrape(api)
     mail.refusing = "451 Later"
     receiver.respond = lambda delivery: 200 if delivery.position < 3 else 400

@@ -11,7 +11,8 @@ import pytest
 from base.errors import StartupError, Unavailable
 from base.health import Health
 from base.postgres.connecting import reach
-from base.postgres.database import Database, WriteRefused
+from base.postgres.database import Database
+from base.postgres.failures import WriteRefused
 from base.postgres.notifications import Notifier
 from inorder.server.data_dir import DataDir
 from inorder.server.embedded import EmbeddedPostgres

@@ -1,11 +1,11 @@
-"""The database goes away. That is our fault: it spends no retry and needs no `/start`."""
+"""The database goes away. That is no receiver's failure, so it spends no retry."""
 
 import asyncio
 from functools import partial
 
 import pytest
 
-from tests.chaos.cluster import Postgres
+from tests.chaos.replicated import Postgres
 from tests.support.leases import until_expired, until_shared
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
