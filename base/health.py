@@ -35,10 +35,9 @@ class Health:
         self._faults: dict[str, set[str]] = {}
         self._causes: dict[str, str] = {}
 
-    def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> None:
         self._loops[name] = task = asyncio.create_task(loop, name=name)
         task.add_done_callback(_log_death)
-        return task
 
     def repeat(
         self, name: str, step: Callable[[], Awaitable[None]], wait: Callable[[], Awaitable[None]]

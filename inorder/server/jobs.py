@@ -1,49 +1,57 @@
 """Periodic work. Due times live in PostgreSQL, and each job is safe on many nodes at once.
 
-The pauses are measured on the monotonic clock, so a step of the system's clock delays no job.
+APScheduler plans by the system's clock, which can be stepped. `_Interval` handles a step forward,
+and `Jobs._replan` a step back.
 """
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from datetime import UTC, datetime
 
-from base.health import Health, Signal
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from apscheduler.triggers.interval import IntervalTrigger
+
+from base.health import Health
+
+_WATCH_SECONDS = 1
 
 
-@dataclass(frozen=True)
-class _Job:
-    seconds: float
-    run: Callable[[], Awaitable[None]]
-    wanted: Signal = field(default_factory=Signal)
+class _Interval(IntervalTrigger):  # type: ignore[misc]
+    """Counts from now. APScheduler would list every missed run, and block the loop meanwhile."""
+
+    def get_next_fire_time(self, previous: datetime | None, now: datetime) -> datetime:
+        following: datetime = now + self.interval
+        return following
 
 
 class Jobs:
-    """Runs each job at the start and then at its interval, never twice at the same time."""
-
     def __init__(self, health: Health) -> None:
         self._health = health
-        self._jobs: dict[str, _Job] = {}
-        self._tasks: list[asyncio.Task[None]] = []
+        # By default APScheduler drops a run that is a second late.
+        defaults = {"misfire_grace_time": None, "coalesce": True, "max_instances": 1}
+        self._scheduler = AsyncIOScheduler(timezone=UTC, job_defaults=defaults)
 
     def every(self, seconds: float, name: str, job: Callable[[], Awaitable[None]]) -> None:
-        self._jobs[name] = _Job(seconds, job)
+        async def run() -> None:
+            with suppress(asyncio.CancelledError):  # A shutdown, which is no error.
+                await self._health.attempt(name, job)
+
+        trigger = _Interval(seconds=seconds, timezone=UTC)
+        self._scheduler.add_job(run, trigger, id=name, next_run_time=datetime.now(UTC))
 
     def run_now(self, name: str) -> None:
-        """If the job is running, it runs once more afterwards."""
-        self._jobs[name].wanted.set()
+        if self._scheduler.running:
+            self._scheduler.modify_job(name, next_run_time=datetime.now(UTC))
 
     def start(self) -> None:
-        self._tasks = [self._health.spawn(name, self._repeat(name)) for name in self._jobs]
+        self._scheduler.start()
+        self._health.repeat("job timing", self._replan, lambda: asyncio.sleep(_WATCH_SECONDS))
 
     def stop(self) -> None:
-        for task in self._tasks:
-            task.cancel()
+        self._scheduler.shutdown(wait=False)
 
-    async def _repeat(self, name: str) -> None:
-        job = self._jobs[name]
-        while True:
-            due = time.monotonic() + job.seconds
-            await self._health.attempt(name, job.run)
-            # A job that outlasts its interval still gets a pause.
-            await job.wanted.wait(max(due - time.monotonic(), job.seconds / 10))
+    async def _replan(self) -> None:
+        for job in self._scheduler.get_jobs():
+            if job.next_run_time > datetime.now(UTC) + job.trigger.interval:
+                self.run_now(job.id)

@@ -27,6 +27,8 @@ def configure_logging(format: str, level: str) -> None:
     handler.setFormatter(JsonFormatter() if format == "json" else text)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("inorder").setLevel(level.upper())
+    # It warns of each run that it leaves out while the last one is still busy.
+    logging.getLogger("apscheduler").setLevel(logging.ERROR)
     # It quotes a malformed request, Authorization header and all. Inorder's own errors are
     # logged by `api.problems`.
     logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)

@@ -84,7 +84,7 @@ async def test_each_mode_encrypts_as_in_libpq(front, proxy, monkeypatch):
 async def test_a_client_certificate_is_sent_unless_that_is_disabled(front):
     front.context.verify_mode = ssl.CERT_REQUIRED
     front.context.load_verify_locations(front.root)
-    query = f"sslmode=require&sslcert={front.root}&sslkey={front.root.with_name('key.pem')}"
+    query = f"sslmode=require&sslcert={front.root.with_name('server.pem')}"
     assert await front.connect("h", query)
     with pytest.raises(StartupError, match="Cannot reach"):
         await front.connect("h", f"{query}&sslcertmode=disable")

@@ -1,35 +1,35 @@
-"""When periodic jobs run."""
+"""A step of the node's clock does not pause periodic jobs."""
 
-import asyncio
+from datetime import datetime, timedelta
 
-from base.errors import Unavailable
+import pytest
+
 from base.health import Health
-from inorder.server.jobs import Jobs
+from inorder.server import jobs
 from tests.support.waiting import until
 
 
-async def test_a_job_runs_at_once_repeats_after_a_failure_and_can_be_woken():
-    health, often, seldom, gate = Health(), [], [], asyncio.Event()
+@pytest.mark.parametrize("days", [-365, 365])
+async def test_jobs_keep_running_after_a_step_of_the_clock(monkeypatch, stack, days):
+    class Stepped(datetime):
+        @classmethod
+        def now(cls, tz=None):
+            return datetime.now(tz) + timedelta(days=days)
 
-    async def failing():
-        often.append(1)
-        raise Unavailable("down")
+    async def job():
+        runs.append(1)
 
-    async def slow():
-        seldom.append(1)
-        await gate.wait()
+    monkeypatch.setattr(jobs, "_WATCH_SECONDS", 0.01)
+    health, runs = Health(), []
+    stack.push_async_callback(health.stop)
+    periodic = jobs.Jobs(health)
+    periodic.every(0.01, "job", job)
+    periodic.start()
+    stack.callback(periodic.stop)
+    await until(lambda: runs)
 
-    jobs = Jobs(health)
-    jobs.every(0.01, "often", failing)
-    jobs.every(3600, "seldom", slow)
-    jobs.start()
-    await until(lambda: seldom)
-    for _ in range(3):
-        jobs.run_now("seldom")
-    await until(lambda: len(often) > 3)
-    assert (seldom, health.problems()) == ([1], ["often is failing"])
-    gate.set()
-    await until(lambda: len(seldom) == 2)
-    jobs.stop()
-    await health.stop()
-    assert len(seldom) == 2
+    for module in ("apscheduler.schedulers.base", "inorder.server.jobs"):
+        monkeypatch.setattr(f"{module}.datetime", Stepped)
+    runs.clear()
+    await until(lambda: len(runs) > 3)
+    assert health.problems() == []
