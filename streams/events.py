@@ -35,7 +35,7 @@ class Draft(Struct, gc=False):
 
 
 class Receipt(Struct, gc=False):
-    """Where an event stands in the log."""
+    """An event's place in the log."""
 
     id: str
     stream: str

@@ -38,7 +38,7 @@ EVERYTHING = Part("*", "", True)
 
 
 def kind_sql(alias: str) -> str:
-    """A comma divides the two, because neither a stream nor a type can hold one."""
+    """A comma separates the two, because neither a stream nor a type can contain one."""
     return f"({alias}.stream || ',' || lower({alias}.type))"
 
 
@@ -53,7 +53,7 @@ def parse_topic(text: str, field: str = "topic") -> tuple[Part, ...]:
 
 def _parse_part(text: str, field: str) -> Part:
     if not text:
-        raise invalid(field, "has an empty part. Remove the spare comma.")
+        raise invalid(field, "has an empty part. Remove the extra comma.")
     stream, slash, type = (piece.strip() for piece in text.partition("/"))
     if stream != "*" and not STREAM.fullmatch(stream):
         raise invalid(
@@ -67,7 +67,7 @@ def _parse_part(text: str, field: str) -> Part:
         raise invalid(
             field,
             f"part {shown(text)} must have a type after the `/`, in visible ASCII characters. "
-            "A `*` may stand only at its end.",
+            "A `*` is allowed only at its end.",
         )
     return Part(stream.lower(), type.removesuffix("*").lower(), type.endswith("*"))
 

@@ -52,14 +52,14 @@ class Appender:
         self._schemas = Schemas(tenant)
 
     async def append(self, db: Session, requests: Sequence[Sequence[Draft]]) -> Appended:
-        """Each request is all or nothing, and one that is refused does not touch the others.
+        """Each request is all or nothing, and one that is refused does not affect the others.
 
         Ids and schemas are checked without the lock. If another node gets in between, the
         statement changes nothing, and the checks are made again.
         """
         tenant = self._tenant
         if isinstance(db, Transaction):
-            # A violation would abort the caller's transaction, so let nobody in between.
+            # A violation would abort the caller's transaction, so keep other writers out.
             await db.run(_LOCK, tenant)
         while True:
             group = _Group(db, tenant, self._schemas)
@@ -211,7 +211,7 @@ def _at(index: int, drafts: Sequence[Draft]) -> str:
 
 
 def _same(stored: bytes | None, data: bytes) -> bool:
-    """White space between tokens does not make other data."""
+    """Data that differs only in white space between tokens is the same."""
     if stored is None or stored == data:  # None: retention has just removed it.
         return stored is not None
     return msgspec.json.format(stored, indent=-1) == msgspec.json.format(data, indent=-1)

@@ -1,4 +1,4 @@
-"""Publishing: gathers a tenant's concurrent requests into one commit, and announces it."""
+"""Publishing: groups a tenant's concurrent requests into one commit, and announces it."""
 
 import time
 from collections import Counter

@@ -58,7 +58,7 @@ class Events(Output, kw_only=True):
     """Events in order."""
 
     data: list[Event]
-    next: Annotated[int, Meta(description="Pass as `after` to go on from here. Never null.")]
+    next: Annotated[int, Meta(description="Pass as `after` to continue from here. Never null.")]
 
 
 async def find_event(db: Session, tenant: str, id: str) -> Event:

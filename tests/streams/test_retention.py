@@ -35,7 +35,7 @@ async def test_events_are_kept_until_a_tenant_asks_and_numbers_are_never_reused(
     assert [(r["position"], r["sequence"]) for r in await api.publish()] == [(2502, 2502)]
 
 
-async def test_what_is_owed_or_parked_is_kept_and_the_holder_is_named(api, receiver, sql):
+async def test_what_is_pending_or_parked_is_kept_and_the_holder_is_named(api, receiver, sql):
     receiver.respond = lambda delivery: 400 if delivery.position == 3 else 200
     parking = await api.system(receiver.url, name="parking", onFailure="park")
     stopped = await api.system(receiver.url, "late", name="stopped", start=False)
@@ -80,7 +80,9 @@ async def test_a_read_or_seek_below_the_oldest_kept_event_says_so(node, receiver
     assert (await system.post("seek", {"to": datetime.now(UTC).isoformat()}))["cursor"] == 5
 
 
-async def test_old_attempts_answers_and_sent_alerts_are_pruned(api, receiver, mail, sql):
+async def test_old_attempts_idempotency_records_and_sent_alerts_are_pruned(
+    api, receiver, mail, sql
+):
     async def make_records(key):
         system = await api.system(receiver.url)
         await api.post(

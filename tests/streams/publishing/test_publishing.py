@@ -159,7 +159,7 @@ async def test_the_limits_are_settings(node):
     await api.refused(413, "POST", "/api/events", event(key="k" * 300))
 
 
-async def test_a_repeated_id_answers_the_stored_event(api):
+async def test_a_repeated_id_returns_the_stored_event(api):
     [first] = (await api.post("/api/events", event(id="x", data={"a": [1, 2]})))["data"]
     again = b'{"id":"x","stream":"USER","type":"user.created","data":{"a":[1,2]}}'
     reply = await api.send("POST", "/api/events", data=again)
@@ -190,13 +190,13 @@ async def test_an_id_with_other_content_refuses_the_whole_request(api, other):
 async def test_twenty_racing_publishes_of_one_id_make_one_event(node):
     nodes = [await node(role="api") for _ in range(3)]
     racing = (nodes[n % 3].post("/api/events", event(id="once")) for n in range(20))
-    receipts = [answer["data"][0] for answer in await asyncio.gather(*racing)]
+    receipts = [reply["data"][0] for reply in await asyncio.gather(*racing)]
     assert sorted(r["duplicate"] for r in receipts) == [False] + [True] * 19
     assert {r["position"] for r in receipts} == {1}
     assert len(await log(nodes[0])) == 1
 
 
-async def test_conflicts_in_a_group_fail_no_neighbour_and_leave_no_gap(node, sql):
+async def test_conflicts_in_a_group_fail_no_other_request_and_leave_no_gap(node, sql):
     nodes = [await node(role="api") for _ in range(2)]
     await nodes[0].post("/api/events", event(id="taken"))
     requests = [

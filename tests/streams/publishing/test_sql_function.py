@@ -26,7 +26,7 @@ async def test_a_commit_publishes_in_order_and_a_rollback_publishes_nothing(api,
     assert [third.json[name] for name in ("id", "key", "stream")] == ["mine", "ada", "user"]
 
 
-async def test_an_open_transaction_delays_nobody(api, receiver, sql, database):
+async def test_an_open_transaction_blocks_no_other_publisher(api, receiver, sql, database):
     await api.system(receiver.url)
     async with sql.transaction(), connect(database) as other:
         await sql.execute(PUBLISH, "slow", "1")
