@@ -105,6 +105,9 @@ async def test_each_failure_raises_the_error_that_says_what_changed(api, front, 
     with pytest.raises(UnavailableError) as raised:
         await absent.publish("s", "t", 1)
     assert raised.value.code == "no_response"
+    without_tls = await connect(api.url.replace("http:", "https:"), retry_seconds=3600)
+    with pytest.raises(UnavailableError, match="wrong version number"):
+        await without_tls.publish("s", "t", 1)
 
 
 async def test_an_unknown_outcome_carries_the_ids_that_make_a_second_call_safe(api, front, connect):

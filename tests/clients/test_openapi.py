@@ -4,6 +4,7 @@ When a test here fails after a change to the API, make the same change in
 clients/python/inorder_client/_models.py and clients/node/src/models.ts.
 """
 
+import asyncio
 import dataclasses
 import inspect
 import json
@@ -103,7 +104,8 @@ async def test_every_method_works_and_sends_what_the_description_allows(
 
 
 async def test_a_list_goes_through_all_its_pages(api, connect):
-    ids = [(await api.system(start=False)).id for _ in range(101)]
+    systems = await asyncio.gather(*(api.system(start=False) for _ in range(101)))
+    ids = [system.id for system in systems]
     assert [each["id"] for each in await (await connect(api.url)).list_systems()] == sorted(ids)
 
 

@@ -123,13 +123,14 @@ export function unexpected(status: number): Problem {
 function noResponse(error: any): Failure {
   // A host with several addresses fails with one error for each.
   const cause = error.cause?.errors?.[0] ?? error.cause ?? error;
-  const badCertificate = /CERT|UNABLE_TO_VERIFY/.test(cause.code ?? "");
+  const tlsRefused = /CERT|UNABLE_TO_VERIFY|WRONG_VERSION_NUMBER/.test(cause.code ?? "");
   const neverConnected =
     ["connect", "getaddrinfo"].includes(cause.syscall) || cause.code === "UND_ERR_CONNECT_TIMEOUT";
+  const detail = `Inorder did not respond (${cause.reason ?? cause.message}).`;
   return {
-    problem: { detail: `Inorder did not respond (${cause.message}).`, code: "no_response", cause },
-    mayHaveTakenEffect: !badCertificate && !neverConnected,
-    retryAfterMs: badCertificate ? undefined : 0,
+    problem: { detail, code: "no_response", cause },
+    mayHaveTakenEffect: !tlsRefused && !neverConnected,
+    retryAfterMs: tlsRefused ? undefined : 0,
   };
 }
 

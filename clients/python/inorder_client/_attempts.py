@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 _RETRIED_STATUSES = (408, 429, 502, 503, 504)
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
+# An untrusted certificate, or a port that does not speak TLS. Waiting would not help.
+_TLS_REFUSALS = ("CERTIFICATE_VERIFY_FAILED", "WRONG_VERSION_NUMBER")
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 2
 
@@ -58,7 +60,7 @@ class Attempts(Generic[T]):
         self._in_doubt |= not isinstance(cause, _NEVER_SENT)
         detail = f"Inorder did not respond ({str(cause) or type(cause).__name__})."
         error = InorderError(detail, "no_response")
-        if "CERTIFICATE_VERIFY_FAILED" in detail:
+        if any(reason in detail for reason in _TLS_REFUSALS):
             return self._final(error, UnavailableError)
         return self._retry(error, 0)
 
