@@ -45,7 +45,7 @@ def start_alerts(
     if settings.alert_url:
         url = AlertUrl(settings.alert_url.get_secret_value(), services.sender)
     composer = Composer(settings.mail_from, services.public_url, settings.owner_sign_in)
-    dispatcher = Dispatcher(db, composer, mailer, url, 6)
+    dispatcher = Dispatcher(db, composer, mailer, url, settings.alerts_per_hour)
     dispatcher.start(services.health)
     services.notifier.on("alerts", dispatcher.due.set)
     return partial(dispatcher.stop, settings.shutdown_seconds)

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from http import HTTPStatus
@@ -26,7 +27,9 @@ from systems.outbound.tls import default_context, own_context
 
 _MOST_ADDRESSES = 8
 _NEXT_ADDRESS_SECONDS = 0.25
-LOGIN_REFUSED = "The proxy refused the login. Check the user and password in INORDER_PROXY_URL"
+_NO_TUNNEL = (HTTPStatus.FORBIDDEN, HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED)
+# tinyproxy returns 401 for a wrong password.
+LOGIN_STATUSES = (HTTPStatus.UNAUTHORIZED, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED)
 
 
 @dataclass(frozen=True)
@@ -71,11 +74,12 @@ class Dialer:
         try:
             async with asyncio.timeout_at(deadline) as limit:
                 connection.interrupt = interrupt
-                addresses = await self._permitted(endpoint)
                 if self._proxy:
-                    await self._through(self._proxy, connection, endpoint, addresses[0], deadline)
+                    connected = await self._through(self._proxy, connection, endpoint, deadline)
                 else:
-                    await connection.attach(await _connect(addresses, endpoint.port, race))
+                    permitted, _ = await self._addresses(endpoint)
+                    connected = await _connect(permitted, endpoint.port, race)
+                await connection.attach(connected)
                 if endpoint.secure:
                     await connection.start_tls(self._context(endpoint), endpoint.host)
         except TimeoutError:
@@ -86,45 +90,61 @@ class Dialer:
         if interruption:
             raise interruption
 
-    async def _permitted(self, endpoint: Endpoint) -> list[str]:
-        """The guard sits here, past the resolver, on the addresses that are about to be dialled."""
+    async def check_login(self, endpoint: Endpoint, deadline: float) -> None:
+        """Raises ProxyFault if it was the proxy, and not the receiver, that asked for a login.
+
+        A forwarded response does not say. The response to a request for a tunnel is the proxy's.
+        """
+        if self._proxy:
+            with suppress(NoResponse, TimeoutError):
+                async with asyncio.timeout_at(deadline):
+                    permitted, _ = await self._addresses(endpoint)
+                    tunnel, _ = await self._tunnel(
+                        self._proxy, permitted[0], endpoint.port, deadline
+                    )
+                    tunnel.close()
+
+    async def _addresses(self, endpoint: Endpoint) -> tuple[list[str], list[str]]:
+        """Returns those that the guard permits, and those that it refuses."""
         addresses = await self._resolver.resolve(endpoint.host)
         refused = [] if endpoint.trusted else [a for a in addresses if not self._guard.permits(a)]
-        # A proxy that is given the name may choose any of its addresses.
-        if refused and (self._proxy or refused == addresses):
+        if refused == addresses:
             raise Refused(refusal(refused[0]))
-        return [each for each in addresses if each not in refused]
+        return [each for each in addresses if each not in refused], refused
 
     async def _through(
-        self,
-        proxy: Proxy,
-        connection: Connection,
-        endpoint: Endpoint,
-        address: str,
-        deadline: float,
-    ) -> None:
+        self, proxy: Proxy, connection: Connection, endpoint: Endpoint, deadline: float
+    ) -> socket.socket:
         """A name could resolve differently for the proxy than it did for the guard.
 
         With https the certificate shows that, so the proxy gets the name, which its rules may need.
-        With http it gets the checked address, and the name only if it allows no such tunnel.
+        With http it gets the checked address, and the name only if it allows no such tunnel. It
+        never gets a name that has a refused address.
         """
+        permitted, refused = await self._addresses(endpoint)
         if endpoint.secure or not is_address(endpoint.host):
-            host = endpoint.host if endpoint.secure else address
-            tunnel = await self._to_proxy(proxy, deadline)
-            try:
-                status = await _ask_for_tunnel(tunnel, proxy, host, endpoint.port)
-            except BaseException:
-                tunnel.close()
-                raise
+            host = endpoint.host if endpoint.secure and not refused else permitted[0]
+            tunnel, status = await self._tunnel(proxy, host, endpoint.port, deadline)
             if status // 100 == 2:
-                return await connection.attach(tunnel)
+                return tunnel
             tunnel.close()
-            if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED):
-                raise ProxyFault(LOGIN_REFUSED)
-            if endpoint.secure or status not in (403, 405, 501):
+            if endpoint.secure or refused or status not in _NO_TUNNEL:
                 raise NoResponse(f"The proxy did not connect to the receiver: HTTP {status}")
         connection.forwarded = True
-        return await connection.attach(await self._to_proxy(proxy, deadline))
+        return await self._to_proxy(proxy, deadline)
+
+    async def _tunnel(
+        self, proxy: Proxy, host: str, port: int, deadline: float
+    ) -> tuple[socket.socket, int]:
+        tunnel = await self._to_proxy(proxy, deadline)
+        try:
+            status = await _ask_for_tunnel(tunnel, proxy, host, port)
+            if status in LOGIN_STATUSES:
+                raise ProxyFault("The proxy refused the login. Check it in INORDER_PROXY_URL")
+        except BaseException:
+            tunnel.close()
+            raise
+        return tunnel, status
 
     async def _to_proxy(self, proxy: Proxy, deadline: float) -> socket.socket:
         # It ends before the request's deadline, which would blame the receiver.

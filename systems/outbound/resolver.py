@@ -16,8 +16,9 @@ from ipaddress import ip_address
 from systems.outbound.faults import NoDescriptor, NoResponse, OwnFault, raise_if_own
 
 _CACHE_SECONDS = 10
-# A name that resolved within this time is exempt from the limit on lookups.
+# A name that resolved within this time may exceed the limit on lookups, which slow names fill.
 _KNOWN_SECONDS = 3600
+_PAUSE_SECONDS = 0.5
 _MOST_CACHED = 50_000
 # What the C library may need at once for a lookup.
 _DESCRIPTORS_NEEDED = 3
@@ -38,16 +39,17 @@ class Resolver:
         age = time.monotonic() - at
         if age < _CACHE_SECONDS:
             return addresses
-        lookup = self._running.get(host) or self._start(host, known=age < _KNOWN_SECONDS)
-        outcome = await asyncio.shield(lookup)
+        most = self._most_lookups * (2 if age < _KNOWN_SECONDS else 1)
+        if host not in self._running and len(self._running) >= most:
+            await asyncio.sleep(_PAUSE_SECONDS)  # The caller tries again at once.
+            raise NoDescriptor("Too many slow names are being looked up at once")
+        outcome = await asyncio.shield(self._running.get(host) or self._start(host))
         if isinstance(outcome, OSError):
             raise_if_own(outcome)
             raise NoResponse(f"The name {host} could not be resolved")
         return outcome
 
-    def _start(self, host: str, *, known: bool) -> asyncio.Future[Outcome]:
-        if len(self._running) >= self._most_lookups * (2 if known else 1):
-            raise NoDescriptor("Too many names are being looked up at once")
+    def _start(self, host: str) -> asyncio.Future[Outcome]:
         loop = asyncio.get_running_loop()
 
         def run() -> None:

@@ -9,12 +9,11 @@ from http import HTTPStatus
 from msgspec import Struct
 
 from systems.outbound.connection import Connection, HandshakeCut
-from systems.outbound.dialer import LOGIN_REFUSED, Dialer, Proxy
+from systems.outbound.dialer import LOGIN_STATUSES, Dialer, Proxy
 from systems.outbound.exchange import Endpoint, header_lines
 from systems.outbound.faults import (
     Disconnected,
     NoResponse,
-    ProxyFault,
     Refused,
     raise_if_own,
     reason,
@@ -106,8 +105,8 @@ class Sender:
             return Response(reader.status, None, excerpt)
         if reader.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
             self._raise_if_paused(stalled, seconds)
-        if reader.status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED and connection.forwarded:
-            raise ProxyFault(LOGIN_REFUSED)
+        if connection.forwarded and reader.status in LOGIN_STATUSES:
+            await self._dialer.check_login(endpoint, self._now() + seconds)
         received, cause = reader.headers(), _describe_status(reader.status, reader.body)
         return Response(reader.status, cause, excerpt, received.get("retry-after"), False, received)
 

@@ -10,12 +10,18 @@ from tests.support.waiting import until
 
 
 class MailServer:
-    """While `refusing` is set, it answers each message with that line."""
+    """While `refusing` is set, it replies to each message with that line.
+
+    `unknown` holds the addresses that it refuses. `slow` maps an address to an event: a message to
+    that address is taken, but confirmed only once the event is set.
+    """
 
     def __init__(self, *, tls=None, **smtp_options):
         self.messages = []
         self.refusing = None
         self.refused = 0
+        self.unknown = set()
+        self.slow = {}
         self._tls = tls
         self._options = smtp_options
 
@@ -30,14 +36,27 @@ class MailServer:
     async def __aexit__(self, *_):
         self._server.close()
 
-    async def handle_DATA(self, _server, _session, envelope):
+    async def handle_RCPT(self, _server, _session, envelope, address, _options):
+        if address in self.unknown:
+            self.refused += 1
+            return "550 5.1.1 No such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
+
+    async def handle_DATA(self, _server, session, envelope):
         if self.refusing:
             self.refused += 1
             return self.refusing
         message = email.message_from_bytes(envelope.content, policy=email.policy.default)
         message.recipients = envelope.rcpt_tos
+        message.greeting = session.host_name
         self.messages.append(message)
+        if confirm := self.slow.get(envelope.rcpt_tos[0]):
+            await confirm.wait()
         return "250 OK"
+
+    def to(self, address):
+        return [message for message in self.messages if message.recipients == [address]]
 
     async def wait_for(self, count):
         await until(lambda: len(self.messages) >= count, f"{count} emails")

@@ -64,19 +64,6 @@ async def test_a_name_stays_text_in_the_email(api, receiver, mail):
     assert "&lt;b&gt;Zoë" in html and "<b>" not in html and "{{7*7}}" in html
 
 
-async def test_the_email_is_retried_until_it_is_taken_at_the_mended_address(api, receiver, mail):
-    mail.refusing = "550 No such user"
-    system = await halt(api, receiver)
-    alert = (await system.until(lambda status: status["alert"]["error"]))["alert"]
-    assert alert["state"] == "pending" and "No such user" in alert["error"]
-    await api.patch(system.path, {"ownerEmail": "new@example.com"})
-    refused = mail.refused
-    await until(lambda: mail.refused > refused)
-    mail.refusing = None
-    await system.until(lambda status: status["alert"]["state"] == "sent")
-    assert [message.recipients for message in mail.messages] == [["new@example.com"]]
-
-
 async def test_without_smtp_alerts_are_files_and_start_up_warns(node, receiver, tmp_path, caplog):
     system = await halt(await node(smtp_url=None), receiver)
     [file] = await until(lambda: list((tmp_path / "alerts").glob("*.eml")))

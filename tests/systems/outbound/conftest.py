@@ -28,6 +28,7 @@ def sending():
         def post(url, body=b"{}", seconds=30, tls=None):
             return sender.post(Endpoint(wire_url(url), {}, tls), dict, body, seconds)
 
+        post.sender = sender
         try:
             yield post
         finally:
