@@ -14,7 +14,7 @@ from streams.events import Event
 from systems.alerts.queue import queue_alert
 from systems.model.context import Context, Edit, editing
 from systems.model.status import System, get_system
-from systems.model.stored import Failure, StoredWebhook
+from systems.model.stored import Cursor, Failure
 from systems.model.tables import parked, systems
 
 
@@ -25,7 +25,7 @@ class Stop(Input, kw_only=True):
 
 
 class Outage(Input, kw_only=True):
-    """An outage on our side."""
+    """An outage of Inorder's own network."""
 
     since: Annotated[str, Meta(description="When it began, in RFC 3339.")]
 
@@ -78,21 +78,28 @@ async def halt(edit: Edit, failure: Failure, parked_in_a_row: int = 0) -> None:
         eventId=failure.event_id,
         position=failure.position,
         error=failure.error,
+        **({} if failure.lane is None else {"lane": failure.lane}),
     )
     await queue_alert(edit, "halted", failure=failure, parked_in_a_row=parked_in_a_row)
 
 
 async def park(
-    edit: Edit, webhook: StoredWebhook, events: list[Event], reason: Literal["failed", "skipped"]
+    edit: Edit, cursor: Cursor, events: list[Event], reason: Literal["failed", "skipped"]
 ) -> None:
     why = {
         "reason": reason,
         "actor": edit.context.actor,
-        "status": webhook.failure.status if webhook.failure else None,
-        "error": webhook.failure.error if webhook.failure else None,
+        "status": cursor.failure.status if cursor.failure else None,
+        "error": cursor.failure.error if cursor.failure else None,
     }
     rows = [
-        {**edit.key, **why, "webhook_id": webhook.id, "position": e.position, "event_id": e.id}
+        {
+            **edit.key,
+            **why,
+            "webhook_id": cursor.webhook_id,
+            "position": e.position,
+            "event_id": e.id,
+        }
         for e in events
     ]
     await edit.tx.run(insert(parked).values(rows).on_conflict_do_nothing())
@@ -113,7 +120,9 @@ async def restart_halted(context: Context, outage: Outage, *, all_tenants: bool)
         try:
             async with editing(context.of(tenant), id) as edit:
                 if edit.system.state == "halted":
-                    await resume(edit, "An operator restarted it after an outage on our side.")
+                    await resume(
+                        edit, "An operator restarted it after an outage of the sender's network."
+                    )
                     restarted.append(RestartedSystem(tenant=tenant, id=id, name=edit.system.name))
         except NotFound:
             continue  # Deleted meanwhile.

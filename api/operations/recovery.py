@@ -32,7 +32,9 @@ async def replay_event(call: Call, system_id: str, body: Replay) -> Queued:
 @operation("GET /api/systems/{system_id}/parked", INSPECT_OWN)
 async def list_parked(call: Call, system_id: str, query: Paging) -> Page[ParkedEvent]:
     """List the dead letters, in position order."""
-    return await recovery.list_parked(call.context, system_id, query)
+    return await recovery.list_parked(
+        call.context, system_id, query, by_owner=call.caller.system_id is not None
+    )
 
 
 @operation("POST /api/systems/{system_id}/parked/replay", MANAGE_OWN, status=202)

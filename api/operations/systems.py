@@ -1,13 +1,17 @@
 """Systems."""
 
-from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, OPERATOR_ONLY, Call, operation
+from api.calls import INSPECT_OWN, MANAGE, MANAGE_OWN, OPERATOR_ONLY, READ_OWN, Call, operation
+from api.links import end_links_of_former_owners
 from base.paging import Page, Paging
 from systems import control
 from systems.control import Outage, Restarted, Stop
-from systems.manage import configure
+from systems.manage import attempt_detail, configure
+from systems.manage.attempt_detail import AttemptDetail
 from systems.manage.configure import NewSystem, SystemChanges
-from systems.model import records, status
-from systems.model.records import Attempt, AttemptFilter, HistoryEntry
+from systems.model import attempts, lanes, records, status
+from systems.model.attempts import Attempt, AttemptFilter
+from systems.model.lanes import Lanes
+from systems.model.records import HistoryEntry
 from systems.model.status import System, SystemFilter
 
 
@@ -32,9 +36,11 @@ async def get_system(call: Call, system_id: str) -> System:
 @operation("PATCH /api/systems/{system_id}", MANAGE_OWN)
 async def change_system(call: Call, system_id: str, body: SystemChanges) -> System:
     """Change a system."""
-    return await configure.change_system(
-        call.context, system_id, body, by_owner=call.caller.system_id is not None
-    )
+    async with call.db.transaction() as tx:
+        context = call.context.within(tx)
+        system = await configure.change_system(context, system_id, body, by_owner=_is_owner(call))
+        await end_links_of_former_owners(tx, call.tenant, system.id, system.owner_email)
+        return system
 
 
 @operation("DELETE /api/systems/{system_id}", MANAGE, status=204)
@@ -65,7 +71,28 @@ async def stop_system(call: Call, system_id: str, body: Stop) -> System:
 @operation("GET /api/systems/{system_id}/attempts", INSPECT_OWN)
 async def list_attempts(call: Call, system_id: str, query: AttemptFilter) -> Page[Attempt]:
     """List a system's attempts, newest first."""
-    return await records.list_attempts(call.context, system_id, query)
+    return await attempts.list_attempts(call.context, system_id, query, by_owner=_is_owner(call))
+
+
+@operation("GET /api/systems/{system_id}/attempts/{attempt_id}", INSPECT_OWN)
+async def get_attempt(call: Call, system_id: str, attempt_id: str) -> AttemptDetail:
+    """Get an attempt with its request, without secrets.
+
+    The request holds events, so it is null unless the key has the scope `read`.
+    """
+    return await attempt_detail.get_attempt(
+        call.context,
+        system_id,
+        attempt_id,
+        by_owner=_is_owner(call),
+        with_request=READ_OWN.allows(call.caller),
+    )
+
+
+@operation("GET /api/systems/{system_id}/lanes", INSPECT_OWN)
+async def list_lanes(call: Call, system_id: str) -> Lanes:
+    """List a system's lanes, each with its cursor, its pending events and its failure."""
+    return await lanes.list_lanes(call.context, system_id)
 
 
 @operation("GET /api/systems/{system_id}/history", INSPECT_OWN)
@@ -81,3 +108,7 @@ async def restart_halted(call: Call, body: Outage) -> Restarted:
     It covers all tenants, unless `X-Tenant` names one.
     """
     return await control.restart_halted(call.context, body, all_tenants=not call.tenant_was_named)
+
+
+def _is_owner(call: Call) -> bool:
+    return call.caller.system_id is not None

@@ -27,7 +27,13 @@ def start_worker(
     lease_db = Database(replace(db.address, timeout=timeout), 1)
     stack.push_async_callback(lease_db.close)
     worker = Worker(
-        context, lease_db, settings.lease_seconds, services.sender, watcher, services.health
+        context,
+        lease_db,
+        settings.lease_seconds,
+        services.sender,
+        watcher,
+        services.health,
+        settings.max_in_flight_bytes,
     )
     worker.start()
     return partial(worker.stop, settings.shutdown_seconds)

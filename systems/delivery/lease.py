@@ -11,7 +11,7 @@ The rules:
    that was frozen past its lease moves nothing.
 4. A row that has expired but is still there can be renewed: nobody has taken over.
 5. A worker that renews late deletes no row for one lease. The database may have been away for
-   everyone, and the others then hold answers that they have yet to record.
+   everyone, and the others then hold responses that they have yet to record.
 
 Rows, not session locks, because those do not survive a transaction pooler.
 """

@@ -1,21 +1,43 @@
 """The queue of events that a person has asked to have sent again."""
 
+from typing import NamedTuple
+
 from sqlalchemy import delete, select, update
 
 from base.postgres.database import Row, Session
+from streams.events import Event
+from streams.reading.lookups import event_at
+from streams.reading.scanner import outline_of
+from streams.topics import accepted
+from systems.delivery.loaded import LoadedSystem
 from systems.delivery.progress import record_attempt
-from systems.model.stored import StoredSystem
 from systems.model.tables import parked, replays
-from systems.outbound.target import Sent
+from systems.outbound.target import Sent, Target
 
 
-async def next_replay(db: Session, system: StoredSystem) -> Row | None:
-    return await db.first(
-        select(replays)
-        .where(replays.c.tenant == system.tenant, replays.c.system_id == system.id)
-        .order_by(replays.c.id)
-        .limit(1)
-    )
+class Replay(NamedTuple):
+    row: Row
+    target: Target
+    event: Event
+    lane: int
+
+
+async def next_replay(loaded: LoadedSystem, targets: list[Target]) -> Replay | None:
+    """Drops those whose event has been erased, or is outside the system's scope by now."""
+    db, system = loaded.context.db, loaded.system
+    oldest = select(replays).filter_by(tenant=system.tenant, system_id=system.id).order_by("id")
+    while row := await db.first(oldest.limit(1)):
+        target = next((each for each in targets if each.webhook.id == row["webhook_id"]), None)
+        event = await event_at(db, system.tenant, row["position"])
+        if target and event and not event.erased and accepted(target.webhook.selectors(), event):
+            lane = system.lane_of(event)
+            event.lane = system.shown_lane(lane)
+            return Replay(row, target, outline_of(event), lane)
+        loaded.saw(await loaded.services.progress.revision(system))
+        if not loaded.current:  # The replay may be for a webhook that was added since the load.
+            break
+        await finish_replay(db, row, None)
+    return None
 
 
 async def finish_replay(db: Session, replay: Row, sent: Sent | None) -> None:

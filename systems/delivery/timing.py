@@ -3,56 +3,48 @@
 import time
 from datetime import datetime, timedelta
 
-from systems.model.stored import StoredSystem
-from systems.outbound.target import Target
+from systems.model.stored import Failure, StoredSystem
 
 
 class Timing:
+    """One system's. It outlives reloads, so that an edit does not reset the pace."""
+
     _system: StoredSystem
 
     def __init__(self) -> None:
         self._loaded_at = 0.0
-        self._last_sent_at = float("-inf")
-        self._gathering_since: float | None = None
+        self._last_sent = self._last_turn = float("-inf")
+        self._paused_until: datetime | None = None
 
     def loaded(self, system: StoredSystem) -> None:
         self._system, self._loaded_at = system, time.monotonic()
-
-    def sending(self) -> None:
-        self._last_sent_at = time.monotonic()
-
-    def gathered(self) -> None:
-        self._gathering_since = None
-
-    @property
-    def gathering(self) -> bool:
-        return self._gathering_since is not None
+        self._last_turn, self._paused_until = self._last_sent, None
+        for cursor in system.cursors:
+            if cursor.failure and system.state == "running":
+                self.failed(cursor.failure)
 
     @property
     def now(self) -> datetime:
         """By the database's clock, which all nodes share. This node's wall clock has no say."""
         return self._system.now + timedelta(seconds=time.monotonic() - self._loaded_at)
 
-    def pause(self) -> float:
-        """Until an automatic restart is due, and the system's pace allows a request."""
-        rate = self._system.policy.max_requests_per_second
-        pace = self._last_sent_at + 1 / rate - time.monotonic() if rate else 0
-        return max(self._until(self._system.restart_at), pace)
-
-    def gather(self) -> float:
-        """Until a batch with room stops waiting for more events. The first call starts the wait."""
-        batch = self._system.policy.batch
-        if batch is None or not batch.max_wait_ms:
-            return 0
-        now = time.monotonic()
-        self._gathering_since = self._gathering_since or now
-        return self._gathering_since + batch.max_wait_ms / 1000 - now
-
-    def back_off(self, target: Target) -> float:
-        failure = target.webhook.failure
-        if failure is None or self._system.state == "halted":
-            return 0
-        return self._until(failure.next_attempt_at)
-
-    def _until(self, moment: datetime | None) -> float:
+    def until(self, moment: datetime | None) -> float:
         return (moment - self.now).total_seconds() if moment else 0
+
+    def failed(self, failure: Failure) -> None:
+        if failure.pauses_all_lanes and (until := failure.next_attempt_at):
+            self._paused_until = max(until, self._paused_until or until)
+
+    def pause(self) -> float:
+        """Until a pause that the receiver has asked of all lanes ends."""
+        if (wait := self.until(self._paused_until)) <= 0:
+            self._paused_until = None
+        return wait
+
+    def take_turn(self, rate: float) -> float:
+        """Reserves the next moment, on the monotonic clock, at which the pace allows a request."""
+        self._last_turn = max(max(self._last_turn, self._last_sent) + 1 / rate, time.monotonic())
+        return self._last_turn
+
+    def sending(self) -> None:
+        self._last_sent = time.monotonic()

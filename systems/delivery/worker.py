@@ -6,49 +6,26 @@ the workers change, it hands back what is no longer its own, after the requests 
 
 import asyncio
 import logging
+import time
 from contextlib import suppress
-
-import asyncpg
 
 from base.errors import Unavailable
 from base.health import Health, Signal
 from base.postgres.database import Database
 from streams.reading.watcher import Watcher
+from systems.delivery import claims
 from systems.delivery.lease import Lease
+from systems.delivery.memory import Bodies, QueueMemory
 from systems.delivery.progress import ProgressWriter
-from systems.delivery.runner import Crew, Runner
+from systems.delivery.runner import Runner
+from systems.delivery.services import WorkerServices
 from systems.model.context import Context
 from systems.outbound.sender import Sender
 
 log = logging.getLogger("inorder")
 
-_CLAIM_AT_ONCE = 500
-_CLAIM = f"""
-WITH claimed AS (
-    UPDATE inorder.systems SET worker_id = $1, revision = revision + 1
-    WHERE ctid = ANY (ARRAY(
-        SELECT ctid FROM inorder.systems WHERE worker_id IS NULL AND slot % $2 = $3
-        LIMIT {_CLAIM_AT_ONCE} FOR NO KEY UPDATE SKIP LOCKED))
-    RETURNING tenant, id
-), fenced AS (
-    UPDATE inorder.cursors c SET fence = fence + 1
-    FROM claimed s, LATERAL (
-        SELECT id FROM inorder.webhooks WHERE tenant = s.tenant AND system_id = s.id OFFSET 0) w
-    WHERE c.tenant = s.tenant AND c.webhook_id = w.id
-)
-SELECT count(*) FROM claimed
-"""
-_UNSEEN = """
-SELECT tenant, id, slot FROM inorder.systems WHERE worker_id = $1 AND revision <> seen_revision
-"""
-_RELEASE = """
-UPDATE inorder.systems SET worker_id = NULL
-WHERE tenant = $1 AND id = $2 AND worker_id IS NOT DISTINCT FROM $3
-"""
-_REAP = """
-DELETE FROM inorder.workers WHERE id IN (
-    SELECT id FROM inorder.workers WHERE expires_at <= now() AND id <> $1 FOR UPDATE SKIP LOCKED)
-"""
+# Systems whose worker has vanished are looked for when the workers change, and this often.
+_ORPHAN_SECONDS = 5
 
 
 class Worker:
@@ -60,21 +37,32 @@ class Worker:
         sender: Sender,
         watcher: Watcher,
         health: Health,
+        max_in_flight_bytes: int,
     ) -> None:
         """`lease_db` is the lease's alone, so that no other work can delay a renewal."""
         self._db, self._notifier, self._health = context.db, context.notifier, health
         self._lease = Lease(lease_db, lease_seconds, self._lapsed)
-        self._crew = Crew(
-            context, ProgressWriter(context.db), self._lease, sender, watcher, health, self._retired
+        self._services = WorkerServices(
+            context,
+            ProgressWriter(context.db),
+            self._lease,
+            sender,
+            watcher,
+            health,
+            Bodies(max_in_flight_bytes),
+            QueueMemory(),
         )
+        self._gone: list[str] = []
+        self._orphans_due = 0.0
+        self._with_gaps: set[str] = set()
         self._runners: dict[str, Runner] = {}
         self._to_release: list[Runner] = []
         self._members: list[str] = []
         self._renew_now, self._look_now = Signal(), Signal()
         self._all_released = asyncio.Event()
+        watcher.on_gap.append(self._gap_made)
         self._notifier.on("system", self._system_changed)
-        self._notifier.on("workers", self._renew_now.set)
-        self._notifier.on("workers", self._look_now.set)
+        self._notifier.on("workers", self._workers_changed)
 
     def start(self) -> None:
         lease, notifier = self._lease, self._notifier
@@ -108,7 +96,7 @@ class Worker:
         if lease.members != self._members:
             if (lease.worker_id in lease.members) != (lease.worker_id in self._members):
                 self._notifier.send_to_others("workers")
-            self._members = lease.members
+            self._members, self._orphans_due = lease.members, 0
             for runner in self._runners.values():
                 if not self._is_mine(runner):
                     runner.retire()
@@ -119,8 +107,8 @@ class Worker:
     async def _look(self) -> None:
         lease, worker_id = self._lease, self._lease.worker_id
         if lease.others_expired:
-            await self._db.run(_REAP, worker_id)
-            lease.others_expired = False
+            await claims.reap(self._db, worker_id)
+            lease.others_expired, self._orphans_due = False, 0
             self._notifier.send_to_others("workers")
         await self._release()
         if lease.leaving:
@@ -129,11 +117,14 @@ class Worker:
             return
         if lease.valid and worker_id in self._members:
             await self._claim(worker_id)
-        for tenant, id, slot in await self._db.all(_UNSEEN, worker_id):
+        for tenant in list(self._with_gaps):
+            await claims.mark_changed(self._db, tenant, worker_id)
+            self._with_gaps.remove(tenant)
+        for tenant, id, slot in await claims.changed_systems(self._db, worker_id):
             if lease.leaving or worker_id != lease.worker_id:
                 break
             if id not in self._runners:
-                self._runners[id] = Runner(self._crew, tenant, id, slot)
+                self._runners[id] = Runner(self._services, tenant, id, slot, self._retired)
             runner = self._runners[id]
             if self._is_mine(runner):
                 runner.changed()
@@ -141,17 +132,19 @@ class Worker:
                 runner.retire()
 
     async def _claim(self, worker_id: str) -> None:
-        share = (len(self._members), self._members.index(worker_id))
-        try:
-            if await self._db.value(_CLAIM, worker_id, *share) == _CLAIM_AT_ONCE:
-                self._look_now.set()
-        except asyncpg.ForeignKeyViolationError:  # It froze just now, and its row is gone.
-            self._renew_now.set()
+        members = self._members
+        if time.monotonic() >= self._orphans_due:
+            self._orphans_due = time.monotonic() + _ORPHAN_SECONDS
+            self._gone = await claims.gone_holders(self._db)
+        if await claims.claim(self._db, worker_id, self._gone, members) == claims.CLAIM_AT_ONCE:
+            self._look_now.set()
 
     async def _release(self) -> None:
-        if retired := self._to_release[:_CLAIM_AT_ONCE]:
-            rows = [(runner.tenant, runner.id, self._lease.worker_id) for runner in retired]
-            await self._db.each(_RELEASE, rows)
+        if retired := self._to_release[: claims.CLAIM_AT_ONCE]:
+            worker_id = self._lease.worker_id
+            await claims.release(
+                self._db, [(r.tenant, r.id, worker_id, r.sent_through) for r in retired]
+            )
             for runner in retired:
                 if self._runners.get(runner.id) is runner:
                     del self._runners[runner.id]
@@ -168,6 +161,19 @@ class Worker:
             self._runners[id].changed()
         else:
             self._look_now.set()
+
+    def _gap_made(self, tenant: str) -> None:
+        """Edits and progress may be lost too, so what the runners hold is loaded again."""
+        self._with_gaps.add(tenant)
+        self._look_now.set()
+        for runner in self._runners.values():
+            if runner.tenant == tenant:
+                runner.changed()
+
+    def _workers_changed(self, _: str) -> None:
+        self._orphans_due = 0
+        self._renew_now.set()
+        self._look_now.set()
 
     def _retired(self, runner: Runner) -> None:
         if self._runners.get(runner.id) is runner:

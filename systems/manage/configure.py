@@ -6,14 +6,20 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, Struct, UnsetType, to_builtins
 from msgspec.structs import asdict, fields, replace
-from sqlalchemy import delete, insert
+from sqlalchemy import delete, func, insert, select
 
 from base.decoding import Input
-from base.errors import Forbidden, invalid
+from base.errors import Conflict, Forbidden, invalid
 from base.ids import new_id
+from base.postgres.database import Transaction
+from streams.reading.lookups import event_at, head_of
+from streams.tables import tenants
 from streams.topics import parse_topic
 from systems.alerts.addresses import email_address
+from systems.alerts.queue import address_changed
 from systems.model.context import Context, Edit, editing
+from systems.model.lanes import switch_lanes_if_drained
+from systems.model.pending import first_pending
 from systems.model.policy import (
     AlertEmails,
     AutoRestart,
@@ -33,7 +39,7 @@ from systems.model.scope import Scope
 from systems.model.status import System, get_system
 from systems.model.stored import StoredWebhook
 from systems.model.subscriptions import apply_scope
-from systems.model.tables import systems
+from systems.model.tables import cursors, systems
 from systems.outbound.profiles import check_batching
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
@@ -84,11 +90,35 @@ async def create_system(context: Context, new: NewSystem) -> System:
         "scope": _scope(new.scope),
     }
     async with context.db.transaction() as tx:
-        await tx.run(insert(systems).values(tenant=context.tenant, id=id, policy=policy, **values))
+        await _check_limit(tx, context.tenant)
+        await tx.run(
+            insert(systems).values(
+                tenant=context.tenant,
+                id=id,
+                policy=policy,
+                lanes=policy.lanes,
+                lane_by=policy.lane_by,
+                **values,
+            )
+        )
         async with editing(context.within(tx), id) as edit:
             await edit.record("created")
         tx.after_commit(partial(context.notifier.send, "system", id))
         return await get_system(context.within(tx), id)
+
+
+async def _check_limit(tx: Transaction, tenant: str) -> None:
+    limit = await tx.value(select(tenants.c.max_systems).where(tenants.c.id == tenant))
+    if limit is None:
+        return
+    # Creations take turns, so that two cannot both have the last place.
+    await tx.run("SELECT pg_advisory_xact_lock(hashtext('inorder.systems'), hashtext($1))", tenant)
+    if await tx.value(select(func.count()).where(systems.c.tenant == tenant)) >= limit:
+        raise Conflict(
+            f"This tenant has reached its limit of {limit:,} systems. Delete one, or ask an "
+            "operator to raise `limits.systems`.",
+            code="too_many_systems",
+        )
 
 
 async def change_system(
@@ -104,7 +134,7 @@ async def change_system(
                 raise Forbidden(
                     "A system's owner cannot change its `scope`. Ask an operator.", field="scope"
                 )
-            await apply_scope(edit, scope)
+            await _change_scope(edit, scope)
         if changes.alert_emails is not UNSET:
             given["alert_emails"] = _addresses(changes.alert_emails)
         if changes.retry is not UNSET:
@@ -130,7 +160,27 @@ async def change_system(
             n: {"from": before[n], "to": new} for n, new in after.items() if new != before[n]
         }
         await edit.record("edited", fields=given_names(changes), changes=changed)
+        if "ownerEmail" in changed or "alertEmails" in changed:
+            await address_changed(edit)
+        system.policy = policy
+        await switch_lanes_if_drained(edit, system.sent_through)
         return await get_system(edit.context, id)
+
+
+async def _change_scope(edit: Edit, scope: Scope | None) -> None:
+    system = edit.system
+    # A stored cursor can trail far behind, and a wider scope must not reach back to it.
+    head = await head_of(edit.tx, system.tenant, hold=True)
+    first = await first_pending(edit.tx, system.tenant, system.id)
+    passed = head if first is None else first - 1
+    await edit.set_cursors(system.webhooks, position=func.greatest(cursors.c.position, passed))
+    for cursor in system.cursors:
+        cursor.position = max(cursor.position, passed)
+        if cursor.failure and scope:
+            event = await event_at(edit.tx, system.tenant, cursor.failure.position)
+            if event and not scope.selector.accepts(event):
+                await edit.set_cursor(cursor, failure=None)
+    await apply_scope(edit, scope)
 
 
 async def delete_system(context: Context, id: str) -> None:
@@ -141,10 +191,10 @@ async def delete_system(context: Context, id: str) -> None:
 
 async def end_back_off(edit: Edit, chosen: list[StoredWebhook]) -> None:
     """A fix is tried at once, not when the old wait runs out."""
-    for webhook in chosen:
-        if webhook.failure and webhook.failure.next_attempt_at:
-            failure = replace(webhook.failure, next_attempt_at=edit.system.now)
-            await edit.set_cursors([webhook], failure=failure)
+    for cursor in (cursor for webhook in chosen for cursor in webhook.cursors):
+        if cursor.failure and cursor.failure.next_attempt_at:
+            failure = replace(cursor.failure, next_attempt_at=edit.system.now)
+            await edit.set_cursor(cursor, failure=failure)
 
 
 def given_fields(changes: Struct) -> dict[str, Any]:

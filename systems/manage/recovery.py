@@ -1,10 +1,10 @@
-"""Getting unstuck: skip, seek, replay and the dead-letter list."""
+"""Getting unstuck: skip, seek, replay and the parked list."""
 
 from datetime import datetime
 from typing import Annotated, Literal
 
 from msgspec import Meta
-from sqlalchemy import delete, select, tuple_
+from sqlalchemy import delete
 from sqlalchemy.dialects.postgresql import insert
 
 from base.decoding import Input, Output
@@ -16,9 +16,11 @@ from streams.reading.lookups import find_event, hold_retention, no_event, resolv
 from streams.topics import accepted
 from systems.control import park
 from systems.model.context import Context, Edit, editing
+from systems.model.scope import IN_SCOPE, scope_arguments
 from systems.model.status import System, get_system
-from systems.model.stored import State, StoredWebhook, load_system
-from systems.model.tables import cursors, parked, replays
+from systems.model.stored import Cursor, State, StoredWebhook, earliest_failure, load_system
+from systems.model.subscriptions import start_lanes
+from systems.model.tables import parked, replays
 
 EventId = Annotated[str, Meta(max_length=128)]
 OneWebhook = Annotated[str, Meta(description="Only this webhook.")] | None
@@ -58,7 +60,7 @@ class Queued(Output, kw_only=True):
 
 
 class ParkedEvent(Output, kw_only=True):
-    """An event that a webhook was passed over for."""
+    """An event that was set aside for one webhook, so that later ones could be sent."""
 
     event_id: str
     position: int
@@ -76,30 +78,33 @@ async def skip(context: Context, id: str, which: Skip) -> System:
             event = await find_event(edit.tx, context.tenant, which.event_id)
         except NotFound:
             raise _not_blocking(edit, which.event_id) from None
-        blocked = [webhook for webhook in edit.system.webhooks if _blocks(event, webhook)]
+        lane = edit.system.lane_of(event)
+        blocked = [
+            w.cursors[lane] for w in edit.system.webhooks if _blocks(event, w, w.cursors[lane])
+        ]
         if not blocked:
             raise _not_blocking(edit, event.id)
-        for webhook in blocked:
-            await park(edit, webhook, [event], "skipped")
-            ahead = [position for position in webhook.skipped if position > webhook.position]
-            await edit.set_cursors([webhook], failure=None, skipped=[*ahead, event.position])
+        for cursor in blocked:
+            await park(edit, cursor, [event], "skipped")
+            ahead = [position for position in cursor.skipped if position > cursor.position]
+            await edit.set_cursor(cursor, failure=None, skipped=[*ahead, event.position])
         await edit.save()
         await edit.record("skipped", eventId=event.id, position=event.position)
         return await get_system(edit.context, id)
 
 
-def _blocks(event: Event, webhook: StoredWebhook) -> bool:
+def _blocks(event: Event, webhook: StoredWebhook, cursor: Cursor) -> bool:
     """By the failed request, not by `failure`, so that several in one batch can be skipped."""
     return (
-        webhook.position < event.position <= webhook.failed_through
-        and event.position not in webhook.skipped
+        cursor.position < event.position <= cursor.failed_through
+        and event.position not in cursor.skipped
         and accepted(webhook.selectors(), event)
     )
 
 
 def _not_blocking(edit: Edit, event_id: str) -> Conflict:
-    failures = [each.failure for each in edit.system.webhooks if each.failure and each.blocked]
-    instead = f"{shown(failures[0].event_id, 128)} does." if failures else "No event does."
+    failure = earliest_failure(cursor for cursor in edit.system.cursors if cursor.blocked)
+    instead = f"{shown(failure.event_id, 128)} does." if failure else "No event does."
     return Conflict(
         f"`eventId` {shown(event_id, 128)} does not block this system. {instead}",
         code="not_blocking",
@@ -113,20 +118,14 @@ async def seek(context: Context, id: str, where: Seek) -> System:
         if edit.system.state == "running":
             raise Conflict("The system is running. Stop it, then seek.", code="system_running")
         position = await resolve_point(edit.tx, context.tenant, where.to, "to")
-        # The new fence keeps a request that is still under way from undoing the seek.
-        await edit.set_cursors(
-            chosen,
-            position=position,
-            fence=cursors.c.fence + 1,
-            failure=None,
-            failed_through=0,
-            skipped=[],
-            parked_in_a_row=0,
-        )
+        for webhook in chosen:
+            await start_lanes(edit, webhook.id, edit.system.lanes, position)
         ids = [webhook.id for webhook in chosen]
-        owed_again = (parked.c.position > position, parked.c.webhook_id.in_(ids))
-        await edit.tx.run(delete(parked).where(edit.own(parked), *owed_again))
-        await edit.save()
+        pending_again = (parked.c.position > position, parked.c.webhook_id.in_(ids))
+        await edit.tx.run(delete(parked).where(edit.own(parked), *pending_again))
+        # After a seek of the whole system, a change of lanes has no earlier request to wait for.
+        whole = len(chosen) == len(edit.system.webhooks)
+        await edit.save(sent_through=position if whole else edit.system.sent_through)
         await edit.record("sought", to=where.to, position=position, webhookId=where.webhook_id)
         return await get_system(edit.context, id)
 
@@ -140,6 +139,12 @@ async def replay(context: Context, id: str, which: Replay, *, hide_others: bool)
         matching = [each for each in chosen if accepted(each.selectors(), event)]
         if not matching and hide_others:
             raise no_event(event.id)
+        if event.erased:
+            raise Conflict(
+                f"`eventId` {shown(event.id, 128)} was erased, so it cannot be sent again.",
+                code="erased",
+                field="eventId",
+            )
         if not matching:
             raise Conflict(
                 f"`eventId` {shown(event.id, 128)} does not match the topic that was in force "
@@ -183,16 +188,24 @@ async def discard_parked(context: Context, id: str, event_id: str) -> None:
         await edit.record("discarded", eventId=event_id)
 
 
-async def list_parked(context: Context, id: str, paging: Paging) -> Page[ParkedEvent]:
-    await load_system(context.db, context.tenant, id)
+_PARKED = f"""
+SELECT {", ".join(ParkedEvent.__struct_fields__)} FROM inorder.parked p
+WHERE tenant = $1 AND system_id = $2 AND (position, webhook_id) > ($5, $6)
+  AND ($3::text[] IS NULL OR (
+    SELECT {IN_SCOPE} FROM inorder.events e WHERE e.tenant = $1 AND e.position = p.position))
+ORDER BY position, webhook_id LIMIT $7
+"""
+
+
+async def list_parked(
+    context: Context, id: str, paging: Paging, *, by_owner: bool
+) -> Page[ParkedEvent]:
+    system = await load_system(context.db, context.tenant, id)
     position, _, webhook_id = paging.after.partition(".")
-    order = (parked.c.position, parked.c.webhook_id)
     rows = await context.db.all(
-        select(*(parked.c[name] for name in ParkedEvent.__struct_fields__))
-        .where(parked.c.tenant == context.tenant, parked.c.system_id == id)
-        .where(tuple_(*order) > (number(position, 0), webhook_id))
-        .order_by(*order)
-        .limit(paging.limit + 1)
+        _PARKED,
+        *(context.tenant, id, *scope_arguments(system.scope if by_owner else None)),
+        *(number(position, 0), webhook_id, paging.limit + 1),
     )
     return page(rows, paging, lambda row: ParkedEvent(**row), _parked_token)
 

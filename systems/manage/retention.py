@@ -14,27 +14,33 @@ _FIRST_NEEDED = f"""
 SELECT * FROM (
     SELECT id AS system_id, name, least(
         {FIRST_PENDING},
-        (SELECT min(position) FROM inorder.parked WHERE tenant = s.tenant AND system_id = s.id),
-        (SELECT min(position) FROM inorder.replays WHERE tenant = s.tenant AND system_id = s.id)
+        (SELECT min(position) FROM inorder.parked WHERE tenant = $1 AND system_id = s.id),
+        (SELECT min(position) FROM inorder.replays WHERE tenant = $1 AND system_id = s.id)
     ) AS position
     FROM inorder.systems s WHERE tenant = $1 OFFSET 0
 ) needs WHERE position IS NOT NULL ORDER BY position, system_id LIMIT 1
 """
-# Hops along the primary key to each system's oldest attempt, deleted systems included.
+# Deleted systems are among them.
 _WITH_OLD_ATTEMPTS = """
-WITH RECURSIVE oldest AS (
-    (SELECT tenant, system_id, id FROM inorder.attempts ORDER BY 1, 2, 3 LIMIT 1)
-    UNION ALL
-    SELECT a.* FROM oldest, LATERAL (
-        SELECT tenant, system_id, id FROM inorder.attempts
-        WHERE (tenant, system_id) > (oldest.tenant, oldest.system_id) ORDER BY 1, 2, 3 LIMIT 1) a
-) SELECT tenant, system_id FROM oldest WHERE id < $1
+SELECT system FROM (SELECT DISTINCT system FROM inorder.webhook_versions WHERE tenant = $1) v
+WHERE (SELECT min(id) FROM inorder.attempts WHERE tenant = $1 AND system = v.system) < $2
 """
+# Each step begins where the last ended, so it does not pass the dead index entries again.
 _PRUNE_ATTEMPTS = f"""
-DELETE FROM inorder.attempts WHERE ctid = ANY (ARRAY(
-    SELECT ctid FROM inorder.attempts WHERE tenant = $1 AND system_id = $2 AND id < $3
-    LIMIT {_STEP} FOR UPDATE SKIP LOCKED
-)) RETURNING 1
+WITH step AS (
+    SELECT max(id) AS last FROM (
+        SELECT id FROM inorder.attempts WHERE tenant = $1 AND system = $2 AND id > $3 AND id < $4
+        ORDER BY id LIMIT {_STEP}) oldest
+), gone AS (
+    DELETE FROM inorder.attempts
+    WHERE tenant = $1 AND system = $2 AND id > $3 AND id <= (SELECT last FROM step)
+)
+SELECT last FROM step
+"""
+_PRUNE_VERSIONS = """
+DELETE FROM inorder.webhook_versions v WHERE tenant = $1
+  AND system NOT IN (SELECT slot FROM inorder.systems WHERE tenant = $1)
+  AND (SELECT min(id) FROM inorder.attempts WHERE tenant = $1 AND system = v.system) IS NULL
 """
 _PRUNE_ALERTS = f"""
 DELETE FROM inorder.alerts WHERE ctid = ANY (ARRAY(
@@ -45,7 +51,7 @@ DELETE FROM inorder.alerts WHERE ctid = ANY (ARRAY(
 
 
 async def first_needed(db: Session, tenant: str) -> Hold | None:
-    """The lowest position that some system owes, has parked or is about to replay."""
+    """The lowest position that some system has pending, has parked or is about to replay."""
     row = await db.first(_FIRST_NEEDED, tenant)
     return Hold(**row) if row else None
 
@@ -61,8 +67,12 @@ async def with_hold(db: Session, tenant: Tenant) -> Tenant:
 
 async def prune_records(db: Database, attempt_days: float) -> None:
     before = int((time.time() - attempt_days * 86400) * 1e6)
-    for tenant, system_id in await db.all(_WITH_OLD_ATTEMPTS, before):
-        while await db.all(_PRUNE_ATTEMPTS, tenant, system_id, before):
-            pass
+    for (tenant,) in await db.all("SELECT DISTINCT tenant FROM inorder.webhook_versions"):
+        own = db.of(tenant)
+        for (system,) in await own.all(_WITH_OLD_ATTEMPTS, tenant, before):
+            last = 0
+            while last := await own.value(_PRUNE_ATTEMPTS, tenant, system, last, before):
+                pass
+        await own.run(_PRUNE_VERSIONS, tenant)
     while await db.all(_PRUNE_ALERTS):
         pass

@@ -6,19 +6,20 @@ from typing import NamedTuple
 
 from systems.model.context import Context
 
-_IN_BUCKET = "tenant = $1 AND system_id = $2 AND id >= start AND id < start + $4 AND kind <> 'test'"
+_IN_BUCKET = "tenant = $1 AND system = s.slot AND id >= start AND id < start + $4 AND kind <> 't'"
 # Failures have an index of their own, so that a flood of deliveries cannot hide them.
 _BUCKETS = f"""
 SELECT start, made.*, failed.*
-FROM generate_series($3::bigint, $3 + $4::bigint * ($5 - 1), $4) start,
+FROM (SELECT slot FROM inorder.systems WHERE tenant = $1 AND id = $2) s,
+generate_series($3::bigint, $3 + $4::bigint * ($5 - 1), $4) start,
 LATERAL (
-    SELECT count(*) AS requests, coalesce(sum(events) FILTER (WHERE accepted), 0) AS events,
-        percentile_disc(0.95) WITHIN GROUP (ORDER BY duration_ms) AS latency_ms
-    FROM (SELECT events, accepted, duration_ms FROM inorder.attempts WHERE {_IN_BUCKET} LIMIT $6) a
+    SELECT count(*) AS requests, coalesce(sum(events) FILTER (WHERE error IS NULL), 0) AS events,
+        percentile_disc(0.95) WITHIN GROUP (ORDER BY duration_us) / 1000::float8 AS latency_ms
+    FROM (SELECT events, error, duration_us FROM inorder.attempts WHERE {_IN_BUCKET} LIMIT $6) a
 ) made,
 LATERAL (
     SELECT count(*) AS failures
-    FROM (SELECT FROM inorder.attempts WHERE {_IN_BUCKET} AND NOT accepted LIMIT $6) a
+    FROM (SELECT FROM inorder.attempts WHERE {_IN_BUCKET} AND error IS NOT NULL LIMIT $6) a
 ) failed
 ORDER BY start
 """

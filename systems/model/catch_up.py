@@ -2,34 +2,44 @@
 
 from typing import NamedTuple
 
+from streams.gaps import events_between
 from systems.model.context import Context
 
 _RECENT_SECONDS = 60
 _SAMPLE = 200
 
 _DELIVERED = """
-    SELECT position, last_position, id FROM inorder.attempts
-    WHERE tenant = $1 AND system_id = $2 AND kind = 'delivery' AND accepted AND id >= started.us
+    SELECT position, last_position, id, lane FROM inorder.attempts
+    WHERE tenant = $1 AND system = s.slot AND kind = 'd' AND error IS NULL AND id >= started.us
 """
-# Arrivals count only from the first sampled delivery on: a burst before it is just backlog.
+# Arrivals count only from the first sampled delivery on: a burst before it is just backlog. Each
+# lane passes through the whole log, so the pace is the average of theirs.
 _PROGRESS = f"""
-SELECT (SELECT position - 1 FROM ({_DELIVERED} ORDER BY id LIMIT 1) a) AS began_after,
+SELECT (
+        SELECT {events_between("(a.position - 1)", "$3::bigint")}
+        FROM ({_DELIVERED} ORDER BY id LIMIT 1) a WHERE a.position <= $3) AS done,
     recent.*,
-    (SELECT extract(epoch FROM now() - logged_at)::float FROM inorder.events
-     WHERE tenant = $1 AND position = $3::bigint + 1) AS behind_seconds,
-    (SELECT ($4 - position) / greatest(extract(epoch FROM now() - logged_at)::float, 1)
-     FROM inorder.events WHERE tenant = $1 AND position >= $4::bigint - {_SAMPLE}
-       AND position <= $4 AND logged_at > to_timestamp(recent.since / 1e6)
-     ORDER BY position LIMIT 1) AS inflow
-FROM (
+    (SELECT greatest(extract(epoch FROM now() - logged_at), 0)::float FROM inorder.events
+     WHERE tenant = $1 AND position > $3 ORDER BY position LIMIT 1) AS behind_seconds,
+    (SELECT (count(*) - 1) / greatest(extract(epoch FROM now() - min(logged_at))::float, 1)
+     FROM (
+        SELECT logged_at FROM inorder.events WHERE tenant = $1
+        ORDER BY position DESC LIMIT {_SAMPLE} + 1) newest
+     WHERE logged_at > to_timestamp(recent.since / 1e6) HAVING count(*) > 0) AS inflow
+FROM (SELECT slot, lanes FROM inorder.systems WHERE tenant = $1 AND id = $2) s, (
     SELECT (extract(epoch FROM at) * 1e6)::bigint AS us FROM inorder.history
     WHERE tenant = $1 AND system_id = $2 AND action = 'started' ORDER BY id DESC LIMIT 1
 ) started, LATERAL (
-    SELECT max(last_position) - min(last_position) AS passed, min(id) AS since,
-        (max(id) - min(id)) / 1e6::float AS took
+    SELECT sum({events_between("lane.low", "lane.high")})::bigint AS passed,
+        min(since) AS since, sum(until - since)::bigint / 1e6::float AS took
     FROM (
-        {_DELIVERED} AND id > (extract(epoch FROM now()) * 1e6)::bigint - {_RECENT_SECONDS}000000
-        ORDER BY id DESC LIMIT {_SAMPLE}) a
+        SELECT min(last_position) AS low, max(last_position) AS high,
+            min(id) AS since, max(id) AS until
+        FROM (
+            {_DELIVERED}
+              AND id > (extract(epoch FROM now()) * 1e6)::bigint - {_RECENT_SECONDS}000000
+            ORDER BY id DESC LIMIT {_SAMPLE} + 20 * (s.lanes - 1)) a
+        GROUP BY lane) lane
 ) recent
 """
 
@@ -45,11 +55,11 @@ class Progress(NamedTuple):
 
 
 async def progress(context: Context, system_id: str, cursor: int, lag: int) -> Progress:
-    """Measured in positions, which the log and the attempts both have without any counting."""
-    row = await context.db.first(_PROGRESS, context.tenant, system_id, cursor, cursor + lag)
+    """Measured in events of the log, matching or not, which positions give without counting."""
+    row = await context.db.first(_PROGRESS, context.tenant, system_id, cursor)
     if row is None:
         return Progress(0, 0)
-    done = 0 if row["began_after"] is None else max(cursor - row["began_after"], 0)
+    done = row["done"] or 0
     so_far = Progress(100 * done // max(done + lag, 1), row["behind_seconds"] or 0)
     if not (row["passed"] and row["took"]):
         return so_far

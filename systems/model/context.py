@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Table, and_, insert, select, update
 
 from base.postgres.database import Session, Transaction
 from base.postgres.notifications import Notifier
-from systems.model.stored import StoredSystem, StoredWebhook, load_system
+from systems.model.stored import Cursor, StoredSystem, StoredWebhook, load_system
 from systems.model.tables import cursors, history, systems, webhooks
 from systems.model.vault import Vault
 
@@ -37,7 +37,7 @@ class Context:
         return replace(self, db=tx)
 
     def of(self, tenant: str) -> "Context":
-        return replace(self, tenant=tenant)
+        return replace(self, db=self.db.of(tenant), tenant=tenant)
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,19 @@ class Edit:
         await self.tx.run(insert(history).values(self.key | entry))
 
     async def set_cursors(self, chosen: list[StoredWebhook], **columns: Any) -> None:
-        ids = [webhook.id for webhook in chosen]
-        mine = (cursors.c.tenant == self.system.tenant, cursors.c.webhook_id.in_(ids))
-        if ids:
+        """In all their lanes."""
+        if ids := [webhook.id for webhook in chosen]:
+            mine = (cursors.c.tenant == self.system.tenant, cursors.c.webhook_id.in_(ids))
             await self.tx.run(update(cursors).where(*mine).values(**columns))
+
+    async def set_cursor(self, cursor: Cursor, **columns: Any) -> None:
+        """Changes the object too."""
+        key = {"webhook_id": cursor.webhook_id, "lane": cursor.lane, "fence": cursor.fence}
+        await self.tx.run(
+            update(cursors).filter_by(tenant=self.system.tenant, **key).values(columns)
+        )
+        for name, value in columns.items():
+            setattr(cursor, name, value)
 
 
 @asynccontextmanager
@@ -86,7 +95,7 @@ async def editing(context: Context, system_id: str) -> AsyncIterator[Edit]:
         await tx.run(
             select(cursors.c.webhook_id)
             .where(cursors.c.tenant == tenant, cursors.c.webhook_id.in_(its_webhooks))
-            .order_by(cursors.c.webhook_id)
+            .order_by(cursors.c.webhook_id, cursors.c.lane)
             .with_for_update(key_share=True)
         )
         yield Edit(context.within(tx), tx, await load_system(tx, tenant, system_id))

@@ -3,45 +3,52 @@
 from prometheus_client import Counter, Gauge, Histogram
 
 from base.postgres.database import Session
+from streams.gaps import events_between
 from streams.metrics import LATENCY_BUCKETS
+from streams.reading.scanner import LAST_POSITION
 from systems.model.pending import FIRST_PENDING
 
 _requests = Counter("inorder_deliveries", "Requests to receivers.", ["outcome"])
 accepted = _requests.labels("accepted")
 failed = _requests.labels("failed")
 request_seconds = Histogram(
-    "inorder_delivery_seconds", "How long receivers take to answer.", buckets=LATENCY_BUCKETS
+    "inorder_delivery_seconds", "How long receivers take to respond.", buckets=LATENCY_BUCKETS
 )
 halts = Counter("inorder_halts", "Systems that this process halted.")
 
 _systems = Gauge("inorder_systems", "Systems in each state.", ["state"])
 _lag = Gauge("inorder_lag_max", "The largest lag of a system in each state.", ["state"])
 _age = Gauge(
-    "inorder_oldest_owed_seconds", "The age of the oldest event owed, by state.", ["state"]
+    "inorder_oldest_owed_seconds", "The age of the oldest pending event, by state.", ["state"]
 )
 _TOTALS = {
     Gauge("inorder_alerts_unsent", "Emails that the mail server has not taken."): (
         "alerts WHERE sent_at IS NULL"
     ),
-    Gauge("inorder_events_parked", "Entries on dead-letter lists."): "parked",
+    Gauge("inorder_events_parked", "Entries on parked lists."): "parked",
     Gauge("inorder_events_rejected", "Events from SQL that the log refused."): "rejected_events",
     Gauge("inorder_outbox_waiting", "Events from SQL that are not in the log yet."): "outbox",
     Gauge("inorder_workers", "Workers that hold a lease."): "workers WHERE expires_at > now()",
 }
+_WITH_SYSTEMS = "SELECT DISTINCT tenant FROM inorder.systems"
 _BY_STATE = f"""
-SELECT state, count(*), coalesce(max(log.head - s.first_pending + 1), 0),
-    coalesce(extract(epoch FROM now() - min((
-        SELECT logged_at FROM inorder.events WHERE tenant = s.tenant AND position = s.first_pending
+SELECT state, count(*), coalesce(max({events_between("s.cursor", "log.head")}), 0),
+    greatest(extract(epoch FROM now() - min((
+        SELECT logged_at FROM inorder.events WHERE tenant = $1 AND position = s.cursor + 1
     ))), 0)::float8
-FROM (SELECT tenant, state, {FIRST_PENDING} AS first_pending FROM inorder.systems s OFFSET 0) s
-JOIN inorder.logs log USING (tenant) GROUP BY state
+FROM (
+    SELECT state, {FIRST_PENDING} - 1 AS cursor FROM inorder.systems s WHERE tenant = $1 OFFSET 0
+) s, (SELECT {LAST_POSITION} AS head) log GROUP BY state
 """
 
 
 async def measure(db: Session) -> None:
-    found = {row[0]: tuple(row)[1:] for row in await db.all(_BY_STATE)}
+    tenants = [tuple(row) for row in await db.all(_WITH_SYSTEMS)]
+    rows = await db.each(_BY_STATE, tenants) if tenants else []
     for state in ("running", "stopped", "halted"):
-        for gauge, value in zip((_systems, _lag, _age), found.get(state, (0, 0, 0)), strict=True):
-            gauge.labels(state).set(value)
-    for gauge, rows in _TOTALS.items():
-        gauge.set(await db.value(f"SELECT count(*) FROM inorder.{rows}"))
+        found = [row for row in rows if row[0] == state]
+        _systems.labels(state).set(sum(row[1] for row in found))
+        _lag.labels(state).set(max((row[2] for row in found), default=0))
+        _age.labels(state).set(max((row[3] for row in found), default=0))
+    for gauge, counted in _TOTALS.items():
+        gauge.set(await db.value(f"SELECT count(*) FROM inorder.{counted}"))

@@ -7,9 +7,15 @@ from msgspec import Meta
 
 from base.decoding import Input
 from base.errors import invalid
-from streams.topics import MAX_TOPIC_LENGTH, Match, Part, Selector, parse_topic
+from streams.catalogue.overlap import overlap
+from streams.topics import MAX_TOPIC_LENGTH, Match, Part, Selector, condition, kind_sql, parse_topic
 
 _MOST_PARTS = 4096
+
+# Whether the event `e` is in the scope whose `scope_arguments` are $3 and $4. A scope that was
+# narrowed hides from its owner what was sent before.
+IN_SCOPE = f"""({kind_sql("e")} LIKE ANY ($3)
+    AND ($4::text IS NULL OR e.attributes @@ $4::text::jsonpath))"""
 
 _Value = Annotated[str, Meta(max_length=1024)]
 MatchField = Annotated[
@@ -27,6 +33,12 @@ class Scope(Input, kw_only=True):
     @property
     def selector(self) -> Selector:
         return Selector(parse_topic(self.topic, "scope.topic"), self.match)
+
+
+def scope_arguments(scope: Scope | None) -> tuple[list[str] | None, str | None]:
+    if scope is None:
+        return None, None
+    return [part.pattern for part in scope.selector.parts], condition(scope.match)
 
 
 def within(scope: Scope | None, selector: Selector) -> Selector:
@@ -48,8 +60,8 @@ def _common_match(one: Match, other: Match) -> Match:
 @lru_cache(maxsize=256)
 def _common_parts(ones: tuple[Part, ...], others: tuple[Part, ...]) -> tuple[Part, ...]:
     common: dict[Part, None] = {}
-    for one in ones:
-        common.update((part, None) for other in others if (part := _common_part(one, other)))
+    for part in overlap(ones, others):
+        common[part] = None
         if len(common) > _MOST_PARTS:
             raise invalid(
                 "topic",
@@ -57,13 +69,3 @@ def _common_parts(ones: tuple[Part, ...], others: tuple[Part, ...]) -> tuple[Par
                 "and type. Shorten one of the two with a `*` prefix.",
             )
     return tuple(common)
-
-
-def _common_part(one: Part, other: Part) -> Part | None:
-    if "*" not in (one.stream, other.stream) and one.stream != other.stream:
-        return None
-    stream = other.stream if one.stream == "*" else one.stream
-    for wide, narrow in ((one, other), (other, one)):
-        if narrow.type.startswith(wide.type) if wide.prefix else narrow[1:] == wide[1:]:
-            return Part(stream, narrow.type, narrow.prefix)
-    return None

@@ -9,6 +9,8 @@ from msgspec.structs import asdict, replace
 from base.decoding import Output
 from base.paging import Page, Paging, page
 from base.postgres.database import Row
+from streams.gaps import events_between
+from streams.tables import HEAD
 from systems.model.alert_queue import LATEST_ALERT, Alert, alert_status
 from systems.model.context import Context
 from systems.model.pending import FIRST_PENDING
@@ -24,19 +26,30 @@ from systems.model.stored import (
 )
 from systems.model.webhook_status import Webhook, webhook_status
 
+# A system is told of lanes and batching when its backlog would take this long at its present pace.
+_SLOW_SECONDS = 30
+# Seconds for each position that the latest requests have passed.
+_PACE = """(
+    SELECT sum(duration_us) / 1e6::float8 / (max(last_position) - min(position) + 1) FROM (
+        SELECT * FROM inorder.attempts WHERE tenant = $1 AND system = s.slot
+        ORDER BY id DESC LIMIT 20) a
+    WHERE kind = 'd' AND error IS NULL
+)"""
 _STATUS = f"""
-SELECT s.id, {STORED} AS stored, {FIRST_PENDING} AS first_pending,
-    (SELECT head FROM inorder.logs WHERE tenant = s.tenant) AS head,
-    {LATEST_ALERT} AS alert
+SELECT s.id, {STORED} AS stored, p.cursor, p.head, {events_between("p.cursor", "p.head")} AS lag,
+    {LATEST_ALERT} AS alert, CASE WHEN p.cursor < p.head THEN {_PACE} END AS pace
 """
-_ONE = f"{_STATUS} FROM inorder.systems s WHERE tenant = $1 AND id = $2"
+_POSITIONS = f"""LATERAL (
+    SELECT coalesce({FIRST_PENDING} - 1, head) AS cursor, head
+    FROM (SELECT {HEAD} AS head OFFSET 0) log OFFSET 0) p"""
+_ONE = f"{_STATUS} FROM inorder.systems s, {_POSITIONS} WHERE s.tenant = $1 AND s.id = $2"
 _MANY = f"""{_STATUS} FROM (
     SELECT * FROM inorder.systems
     WHERE tenant = $1 AND id > $2 AND id = coalesce($3, id) AND state = coalesce($4, state)
       AND name = coalesce($5, name)
       AND ($6::text IS NULL OR id = $6 OR strpos(lower(name || ' ' || owner_email), lower($6)) > 0)
     ORDER BY id LIMIT $7
-) s ORDER BY id
+) s, {_POSITIONS} ORDER BY s.id
 """
 
 
@@ -57,7 +70,9 @@ class System(Policy, kw_only=True, forbid_unknown_fields=False):
     scope: Scope | None
     state: State
     cursor: Annotated[int, Meta(description="Up to this position nothing is left to send.")]
-    lag: Annotated[int, Meta(description="The log's head less the cursor.")]
+    lag: Annotated[int, Meta(description="All events of the log after the cursor.")]
+    head: Annotated[int, Meta(description="The last position of the log.")]
+    suggestion: Annotated[str | None, Meta(description="How to keep up with a slow receiver.")]
     last_delivery: LastDelivery | None
     failure: Failure | None
     alert: Alert | None
@@ -89,17 +104,18 @@ async def list_systems(context: Context, query: SystemFilter, only: str | None) 
 
 def _system(row: Row) -> System:
     system = stored_system(row["stored"])
-    cursor = row["first_pending"] - 1 if row["first_pending"] else row["head"]
     return System(
         id=system.id,
         name=system.name,
         owner_email=system.owner_email,
         scope=system.scope,
         state=system.state,
-        cursor=cursor,
-        lag=row["head"] - cursor,
+        cursor=row["cursor"],
+        lag=row["lag"],
+        head=row["head"],
+        suggestion=_suggestion(system, row["lag"] * (row["pace"] or 0)),
         last_delivery=_last_delivery(system),
-        failure=_failure(system),
+        failure=shown_failure(system, system.failure),
         alert=alert_status(row["alert"]) if row["alert"] else None,
         webhooks=[webhook_status(webhook) for webhook in system.webhooks],
         halted_at=system.halted_at,
@@ -111,14 +127,26 @@ def _system(row: Row) -> System:
 def _last_delivery(system: StoredSystem) -> LastDelivery | None:
     deliveries = [
         LastDelivery(event_id=each.accepted_event_id, position=each.accepted, at=each.accepted_at)
-        for each in system.webhooks
+        for each in system.cursors
         if each.accepted_event_id and each.accepted_at
     ]
     return max(deliveries, key=lambda delivery: delivery.at, default=None)
 
 
-def _failure(system: StoredSystem) -> Failure | None:
-    failure = system.failure
+def _suggestion(system: StoredSystem, seconds_behind: float) -> str | None:
+    policy = system.policy
+    if system.state != "running" or system.failure or policy.max_requests_per_second:
+        return None
+    if seconds_behind < _SLOW_SECONDS or policy.lanes > 1:
+        return None
+    batching = "" if policy.batch else ", or `batch` to send many events in one request"
+    return (
+        "This system is behind because it waits for each response before it sends more. Set "
+        f"`lanes` to deliver different keys in parallel{batching}."
+    )
+
+
+def shown_failure(system: StoredSystem, failure: Failure | None) -> Failure | None:
     if failure is None or system.state == "stopped":
         return None
     if system.state == "halted":

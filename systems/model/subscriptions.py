@@ -8,13 +8,29 @@ from base.postgres.database import MAX_BIGINT
 from streams.topics import Match, Selector, condition, parse_topic
 from systems.model.context import Edit
 from systems.model.scope import Scope, within
-from systems.model.tables import cursors, topics
+from systems.model.tables import topics
+
+# The new fence keeps a request that is still under way from moving a cursor.
+_START_LANES = """
+WITH restarted AS (
+    UPDATE inorder.cursors SET position = $4, fence = fence + 1, failure = NULL,
+        failed_through = 0, skipped = '{}', parked_in_a_row = 0
+    WHERE tenant = $1 AND webhook_id = $2 RETURNING lane
+)
+INSERT INTO inorder.cursors (tenant, webhook_id, lane, fence, position)
+SELECT $1, $2, number, 0, $4 FROM generate_series(0, $3::int - 1) number
+WHERE number NOT IN (SELECT lane FROM restarted)
+"""
 
 
 async def add_cursors(edit: Edit, webhook_id: str, position: int) -> None:
     """Sending to a new webhook begins after `position`."""
-    row = {"tenant": edit.system.tenant, "webhook_id": webhook_id, "position": position}
-    await edit.tx.run(insert(cursors).values(row))
+    await start_lanes(edit, webhook_id, edit.system.lanes, position)
+
+
+async def start_lanes(edit: Edit, webhook_id: str, lanes: int, position: int) -> None:
+    """Puts that many lanes at `position`. A lane that was used before keeps what it accepted."""
+    await edit.tx.run(_START_LANES, edit.system.tenant, webhook_id, lanes, position)
 
 
 async def add_topic(

@@ -1,15 +1,15 @@
-"""The tables of systems, their delivery and their alerts."""
+"""The tables of systems and their delivery."""
 
 from sqlalchemy import (
+    CHAR,
     BigInteger,
     Boolean,
     Column,
-    Float,
-    ForeignKey,
     ForeignKeyConstraint,
     Identity,
     Index,
     Integer,
+    SmallInteger,
     Table,
     Text,
     UniqueConstraint,
@@ -49,12 +49,18 @@ systems = Table(
     Column("restart_at", Time),
     now("created_at"),
     Column("slot", BigInteger, Identity(), nullable=False),
-    Column("worker_id", Name, ForeignKey("inorder.workers.id", ondelete="SET NULL")),
+    # No foreign key, because on Citus `workers` stays on the coordinator.
+    Column("worker_id", Name),
     # Every change raises `revision`. The worker notes the one that it has loaded.
     required("revision", BigInteger, "1"),
-    required("seen_revision", BigInteger, "0"),
+    required("loaded_revision", BigInteger, "0"),
+    # The lanes in force. They follow the policy once the old lanes have drained.
+    required("lanes", SmallInteger, "1"),
+    required("lane_by", Text, "key"),
+    # No later position has been sent, even by a worker that died before it recorded a request.
+    required("sent_through", BigInteger, "0"),
     Index("systems_worker", "worker_id"),
-    Index("systems_unseen", "worker_id", postgresql_where=text("revision <> seen_revision")),
+    Index("systems_unseen", "worker_id", postgresql_where=text("revision <> loaded_revision")),
 )
 
 webhooks = Table(
@@ -92,15 +98,18 @@ topics = Table(
     belongs_to("webhooks", "webhook_id"),
 )
 
-# A webhook's progress: a narrow row, rewritten after each request.
+# A webhook's progress in one lane: a narrow row, rewritten after each request. Lanes that are no
+# longer in force keep their rows, because receivers keep their positions.
 cursors = Table(
     "cursors",
     metadata,
     key("tenant"),
     key("webhook_id"),
-    # Nothing up to here is owed. Later events that do not match are passed without a write.
+    key("lane", SmallInteger),
+    # A lane has one row. `delivery/progress.py` explains why the fence is in its key.
+    key("fence", BigInteger),
+    # Nothing up to here is pending. Later events that do not match are passed without a write.
     required("position", BigInteger),
-    required("fence", BigInteger, "0"),
     required("accepted", BigInteger, "0"),
     Column("accepted_event_id", Name),
     Column("accepted_at", Time),
@@ -112,27 +121,48 @@ cursors = Table(
     belongs_to("webhooks", "webhook_id"),
 )
 
-# No foreign key: it would cost a lock for each request. Age prunes a deleted system's rows.
+# What a webhook was like when it was sent to. `version` is a hash of `facts`.
+webhook_versions = Table(
+    "webhook_versions",
+    metadata,
+    key("tenant"),
+    key("system", BigInteger),
+    key("version", BigInteger),
+    required("webhook_id", Name),
+    required("facts", JSONB),
+)
+
+# There is a row for each request, so it is kept small: `system` is the system's slot, and the
+# columns are in an order that needs no padding. No foreign key: it would cost a lock for each
+# request. Age prunes a deleted system's rows.
 attempts = Table(
     "attempts",
     metadata,
     key("tenant"),
-    key("system_id"),
+    key("system", BigInteger),
     # When the request began, in microseconds. The worker sets it, so a write can be repeated.
     key("id", BigInteger),
-    key("webhook_id"),
-    required("kind", Text),
-    required("event_id", Name),
+    key("version", BigInteger),
     required("position", BigInteger),
     required("last_position", BigInteger),
-    required("events", Integer),
+    required("previous_position", BigInteger),
+    required("duration_us", Integer),
     required("attempt", Integer),
-    required("accepted", Boolean),
-    Column("status", Integer),
-    required("duration_ms", Float),
+    required("events", SmallInteger),
+    Column("status", SmallInteger),
+    required("lane", SmallInteger),
+    required("kind", CHAR(1)),
+    required("event_id", Name),
+    # Null if the request was accepted.
     Column("error", Text),
     Column("response", Text),
-    Index("attempts_failed", "tenant", "system_id", "id", postgresql_where=text("NOT accepted")),
+    Column("detail", JSONB),
+    Index("attempts_failed", "tenant", "system", "id", postgresql_where=text("error IS NOT NULL")),
+    # See `attempts.py`.
+    Index(
+        "attempts_span",
+        *("tenant", "system", text('length(to_hex(last_position - "position"))'), "position"),
+    ),
 )
 
 parked = Table(

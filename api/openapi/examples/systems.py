@@ -8,6 +8,21 @@ from api.openapi.examples.webhooks import WEBHOOK
 _OWNER = {"name": "crm", "ownerEmail": "ops@example.com"}
 _ABOUT = {"webhookId": WEBHOOK_ID, "eventId": EVENT_ID, "position": 31}
 
+_ATTEMPT = {
+    **_ABOUT,
+    **RESPONSE,
+    "id": "1767323045000000-5f1c2e9a7b3d4c60",
+    "url": WEBHOOK["url"],
+    "eventType": "user.created",
+    "eventKey": None,
+    "lane": None,
+    "kind": "delivery",
+    "lastPosition": 31,
+    "events": 1,
+    "attempt": 8,
+    "at": TIME,
+}
+
 EXAMPLES: dict[str, Any] = {
     "NewSystem": _OWNER,
     "SystemChanges": {"retry": {"schedule": [1, 10, 60]}, "autoRestartSeconds": 300},
@@ -17,6 +32,8 @@ EXAMPLES: dict[str, Any] = {
         "state": "halted",
         "cursor": 30,
         "lag": 12,
+        "head": 42,
+        "suggestion": None,
         "lastDelivery": {"eventId": "signup-16", "position": 30, "at": TIME},
         "failure": {
             **_ABOUT,
@@ -49,14 +66,36 @@ EXAMPLES: dict[str, Any] = {
     "Replay": {"eventId": EVENT_ID},
     "ParkedReplay": {},
     "Queued": {"queued": 1, "state": "running"},
-    "Attempt": {
-        **_ABOUT,
-        **RESPONSE,
-        "kind": "delivery",
-        "lastPosition": 31,
-        "events": 1,
-        "attempt": 8,
-        "at": TIME,
+    "Attempt": _ATTEMPT,
+    "AttemptDetail": {
+        **_ATTEMPT,
+        "request": {"headers": {"inorder-attempt": "8"}, "body": '{"position":31}'},
+        "responseHeaders": {"Retry-After": "60"},
+        "curl": "curl --globoff --url https://crm.example.com/hooks --data-raw '{}'",
+    },
+    "Lanes": {
+        "lanes": 1,
+        "laneBy": "key",
+        "changing": False,
+        "data": [
+            {
+                "lane": 0,
+                "cursor": 30,
+                "lag": 12,
+                "pending": 4,
+                "pendingIsExact": True,
+                "failure": None,
+            }
+        ],
+    },
+    "EventDelivery": {
+        "systemId": SYSTEM_ID,
+        "systemName": "crm",
+        "webhookId": WEBHOOK_ID,
+        "url": WEBHOOK["url"],
+        "lane": None,
+        "state": "delivered",
+        "deliveredAt": TIME,
     },
     "ParkedEvent": {
         **_ABOUT,

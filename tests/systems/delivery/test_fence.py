@@ -3,7 +3,7 @@
 import pytest
 
 from systems.delivery.lease import Lease
-from systems.delivery.runner import Runner
+from systems.outbound.target import Target
 from tests.support.leases import until_shared
 from tests.support.waiting import until
 
@@ -36,25 +36,21 @@ async def test_the_database_refuses_the_progress_of_a_former_holder(node, receiv
     assert receiver.sent() == [1, 1, 2]
 
 
-async def test_no_request_leaves_if_the_lease_runs_out_just_after_its_check(
+async def test_no_request_leaves_if_the_lease_runs_out_while_it_is_prepared(
     unaware, node, receiver, sql, monkeypatch
 ):
     api = await node(lease_seconds=600)
     system = await api.system(receiver.url + "/a")
     await system.add_webhook(receiver.url + "/b")
     await until_shared(sql, 1)
-    send_round = Runner._send_round
+    make_body, checks = Target.body, []
 
-    async def freeze_then_send(*arguments):
-        monkeypatch.setattr(Lease, "valid", False)
-        try:
-            await send_round(*arguments)
-        finally:
-            rounds.append(arguments)
+    def freeze_while_preparing(*arguments):
+        monkeypatch.setattr(Lease, "valid", property(lambda _: checks.append(1)))
+        return make_body(*arguments)
 
-    rounds = []
-    monkeypatch.setattr(Runner, "_send_round", freeze_then_send)
+    monkeypatch.setattr(Target, "body", freeze_while_preparing)
     await api.publish()
-    await until(lambda: rounds, "a round")
+    await until(lambda: len(checks) > 5, "both requests to wait for the lease")
     assert receiver.requests == []
     assert (await system.status())["failure"] is None

@@ -30,6 +30,13 @@ async def test_a_new_system_is_stopped_and_has_the_default_policy(api):
         "autoRestartSeconds": None,
         "batch": None,
         "maxRequestsPerSecond": None,
+        "lanes": 1,
+        "laneBy": "key",
+        "scope": None,
+        "alertEmails": [],
+        "warnAfterSeconds": None,
+        "head": 2,
+        "suggestion": None,
     }
 
 
