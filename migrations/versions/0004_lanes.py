@@ -11,9 +11,12 @@ ALTER TABLE inorder.systems
     ADD COLUMN lanes SMALLINT DEFAULT '1' NOT NULL,
     ADD COLUMN lane_by TEXT DEFAULT 'key' NOT NULL,
     ADD COLUMN sent_through BIGINT DEFAULT '0' NOT NULL,
+    ADD COLUMN sent_epoch BIGINT DEFAULT '0' NOT NULL,
     DROP CONSTRAINT systems_worker_id_fkey;
 
--- A worker of an earlier release can then load no system, and so sends nothing.
+-- A worker of an earlier release can then neither renew its lease nor load a system.
+ALTER TABLE inorder.workers RENAME COLUMN leaving TO draining;
+
 ALTER TABLE inorder.systems RENAME COLUMN seen_revision TO loaded_revision;
 
 -- A running system may have sent a request that it did not record.

@@ -32,11 +32,11 @@ ON CONFLICT DO NOTHING
 """
 _RENEW = """
 WITH renewed AS (
-    UPDATE inorder.workers SET expires_at = now() + $2 * interval '1 second', leaving = $3
+    UPDATE inorder.workers SET expires_at = now() + $2 * interval '1 second', draining = $3
     WHERE id = $1 RETURNING id
 )
 SELECT EXISTS (SELECT FROM renewed),
-    ARRAY(SELECT id FROM inorder.workers WHERE id <> $1 AND expires_at > now() AND NOT leaving),
+    ARRAY(SELECT id FROM inorder.workers WHERE id <> $1 AND expires_at > now() AND NOT draining),
     EXISTS (SELECT FROM inorder.workers WHERE id <> $1 AND expires_at <= now())
 """
 _LEAVE = "DELETE FROM inorder.workers WHERE id = $1"

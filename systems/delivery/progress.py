@@ -132,7 +132,7 @@ FROM unnest($2::text[]) WITH ORDINALITY w (id, n) ORDER BY n
 """
 _REVISION = f"SELECT revision + {EPOCH} FROM inorder.systems WHERE tenant = $1 AND id = "
 _RESERVE = f"""
-UPDATE inorder.systems SET sent_through = greatest(sent_through, $4)
+UPDATE inorder.systems SET sent_through = greatest(sent_through, $4), sent_epoch = {EPOCH}
 WHERE tenant = $1 AND id = $2 AND revision + {EPOCH} = $3 RETURNING $3::bigint
 """
 

@@ -60,10 +60,10 @@ async def get_attempt(
 
 
 def curl_command(url: str, request: ShownRequest) -> str:
-    """For a POSIX shell. `--data-raw` and `--globoff` keep curl from interpreting the text."""
-    lines = [f"curl --globoff --url {shlex.quote(url)}"]
+    """For a POSIX shell. The body is piped, because one argument can hold only 128 KiB."""
+    lines = [f"printf %s {shlex.quote(request.body)} | curl --globoff --url {shlex.quote(url)}"]
     lines += [f"-H {shlex.quote(f'{name}: {value}')}" for name, value in request.headers.items()]
-    return " \\\n  ".join([*lines, f"--data-raw {shlex.quote(request.body)}"])
+    return " \\\n  ".join([*lines, "--data-binary @-"])
 
 
 async def _request(

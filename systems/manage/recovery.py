@@ -125,7 +125,10 @@ async def seek(context: Context, id: str, where: Seek) -> System:
         await edit.tx.run(delete(parked).where(edit.own(parked), *pending_again))
         # After a seek of the whole system, a change of lanes has no earlier request to wait for.
         whole = len(chosen) == len(edit.system.webhooks)
-        await edit.save(sent_through=position if whole else edit.system.sent_through)
+        await edit.save(
+            sent_through=position if whole else edit.system.sent_through,
+            sent_epoch=edit.system.epoch,
+        )
         await edit.record("sought", to=where.to, position=position, webhookId=where.webhook_id)
         return await get_system(edit.context, id)
 

@@ -101,4 +101,9 @@ async def switch_lanes(edit: Edit, barrier: int) -> None:
     policy = edit.system.policy
     for webhook in edit.system.webhooks:
         await start_lanes(edit, webhook.id, policy.lanes, max(webhook.position, barrier))
-    await edit.save(lanes=policy.lanes, lane_by=policy.lane_by, sent_through=barrier)
+    await edit.save(
+        lanes=policy.lanes,
+        lane_by=policy.lane_by,
+        sent_through=barrier,
+        sent_epoch=edit.system.epoch,
+    )

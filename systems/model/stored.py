@@ -32,6 +32,9 @@ LANE_CURSORS = """generate_series(0, s.lanes - 1) AS l (number), LATERAL (
 STORED = f"""(to_jsonb(s) || jsonb_build_object(
     'now', statement_timestamp(),
     'epoch', {EPOCH},
+    'sent_through', greatest(s.sent_through, (
+        SELECT max(after) FROM inorder.gaps
+        WHERE tenant = $1 AND next > s.sent_epoch AND at > s.created_at)),
     'head', {LAST_POSITION},
     'has_replays', EXISTS (SELECT FROM inorder.replays WHERE tenant = $1 AND system_id = s.id),
     'webhooks', ARRAY(

@@ -71,7 +71,7 @@ EXAMPLES: dict[str, Any] = {
         **_ATTEMPT,
         "request": {"headers": {"inorder-attempt": "8"}, "body": '{"position":31}'},
         "responseHeaders": {"Retry-After": "60"},
-        "curl": "curl --globoff --url https://crm.example.com/hooks --data-raw '{}'",
+        "curl": "printf %s '{}' | curl --url https://crm.example.com/hooks --data-binary @-",
     },
     "Lanes": {
         "lanes": 1,
