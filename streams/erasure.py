@@ -15,8 +15,7 @@ from base.postgres.database import MAX_BIGINT, Session, Transaction
 from streams.reading.matching import key_positions
 from streams.tables import erasures, events, outbox, rejected_events
 
-_STEP = 1000
-_WITH_KEY = key_positions("$2::text", "$3::bigint", str(MAX_BIGINT), "true", str(_STEP))
+_WITH_KEY = key_positions("$2::text", "$3::bigint", str(MAX_BIGINT), "true", "$4")
 # The trigger on `events` refuses every UPDATE without it, and every other UPDATE with it.
 _ALLOW = "SET LOCAL inorder.erasing = 'on'"
 _ERASE = """
@@ -82,7 +81,9 @@ async def remove_unlogged(tx: Transaction, tenant: str, wanted: NewErasure) -> i
     return count
 
 
-async def find_positions(db: Session, tenant: str, wanted: NewErasure) -> AsyncIterator[list[int]]:
+async def find_positions(
+    db: Session, tenant: str, wanted: NewErasure, step: int
+) -> AsyncIterator[list[int]]:
     """Of the events that are not erased yet, in order and in steps."""
     if wanted.key is None:
         query = select(events.c.position).where(_chosen(events, tenant, wanted), ~events.c.erased)
@@ -90,9 +91,9 @@ async def find_positions(db: Session, tenant: str, wanted: NewErasure) -> AsyncI
             yield [position]
         return
     after = 0
-    while rows := await db.all(_WITH_KEY, tenant, wanted.key, after):
+    while rows := await db.all(_WITH_KEY, tenant, wanted.key, after, step):
         yield [row[0] for row in rows]
-        if len(rows) < _STEP:
+        if len(rows) < step:
             return
         after = rows[-1][0]
 

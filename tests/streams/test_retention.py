@@ -104,8 +104,7 @@ async def test_old_attempts_idempotency_records_and_sent_alerts_are_pruned(
     recent = await make_records("new")
     await prune_records(api.services.db, 30)
     await prune_replies(api.services.db)
-    for table in ("attempts", "alerts"):
-        assert [r[0] for r in await sql.fetch(f"SELECT system_id FROM inorder.{table}")] == [
-            recent.id
-        ]
+    assert await sql.fetchval("SELECT count(*) FROM inorder.attempts") == 1
+    assert len(await recent.listed("attempts")) == 1
+    assert [r[0] for r in await sql.fetch("SELECT system_id FROM inorder.alerts")] == [recent.id]
     assert [r[0] for r in await sql.fetch("SELECT key FROM inorder.idempotency")] == ["new"]

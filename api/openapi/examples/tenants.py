@@ -1,4 +1,4 @@
-"""Tenants."""
+"""Tenants and erasures."""
 
 from typing import Any
 
@@ -16,5 +16,15 @@ EXAMPLES: dict[str, Any] = {
         "prunedThrough": 30,
         "retentionHeldBy": {"systemId": SYSTEM_ID, "name": "crm", "position": 31},
         "createdAt": TIME,
+    },
+    "NewErasure": {"key": "user-42"},
+    "Erased": {"erased": 3},
+    "Erasure": {
+        "id": "era_6630ba5a82412e9d3bbfbf4ea1f",
+        "eventId": None,
+        "erased": 3,
+        "forced": False,
+        "actor": "operator",
+        "at": TIME,
     },
 }
