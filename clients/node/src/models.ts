@@ -88,6 +88,8 @@ export interface System extends Required<SystemChanges> {
   state: State;
   cursor: number;
   lag: number;
+  head: number;
+  suggestion: string | null;
   lastDelivery: { eventId: string; position: number; at: string } | null;
   failure: Failure | null;
   alert: { state: string; at: string; kind: string; error: string | null } | null;

@@ -139,6 +139,8 @@ class System:
     state: State
     cursor: int
     lag: int
+    head: int
+    suggestion: str | None
     last_delivery: dict[str, Any] | None
     failure: dict[str, Any] | None
     alert: dict[str, Any] | None
