@@ -115,8 +115,8 @@ async def activity(call: Call, system_id: str, window: traffic.Window) -> list[t
 
 
 @guarded(INSPECT_OWN)
-async def fates(call: Call, system_id: str, event: Event) -> list[event_states.Fate]:
-    return await event_states.fates(call.context, system_id, event)
+async def deliveries(call: Call, system_id: str, event: Event) -> list[event_states.EventDelivery]:
+    return await event_states.deliveries_of(call.context, system_id, event)
 
 
 @guarded(INSPECT_OWN)

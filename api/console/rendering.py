@@ -50,6 +50,7 @@ _TEMPLATES.filters.update(
 _TEMPLATES.globals.update(
     {name: each for name, each in vars(calls).items() if isinstance(each, calls.Access)},
     asset=asset,
+    url_now=wording.url_now,
 )
 
 

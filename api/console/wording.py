@@ -8,6 +8,7 @@ import msgspec
 from markupsafe import Markup, escape
 
 from base.decoding import nested_deeper
+from systems.model.status import System
 
 _UNITS = ((86400, "d"), (3600, "h"), (60, "min"))
 # Indenting multiplies the size by the depth: a deep event of 1 MiB would make a page of 60.
@@ -76,6 +77,11 @@ def _time(time: datetime, text: str) -> Markup:
 def words(name: str) -> str:
     """`ownerEmail` as `owner email`."""
     return re.sub("[A-Z]", lambda found: f" {found[0].lower()}", name.removesuffix("Id"))
+
+
+def url_now(system: System, webhook_id: str) -> str:
+    """Empty if the webhook has been removed."""
+    return next((each.url for each in system.webhooks if each.id == webhook_id), "")
 
 
 def action(name: str) -> str:

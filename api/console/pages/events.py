@@ -8,7 +8,7 @@ from aiohttp import web
 from msgspec import Meta
 
 from api.calls import READ, READ_OWN
-from api.console.reads import fates, find_events, find_systems
+from api.console.reads import deliveries, find_events, find_systems
 from api.console.rendering import redirect
 from api.console.visit import Visit, page
 from api.operations import events
@@ -17,7 +17,7 @@ from base.errors import NotFound
 from base.paging import Paging, Position
 from base.times import parse_time
 from streams.reading.search import Newest
-from systems.model.event_states import Fate
+from systems.model.event_states import EventDelivery
 from systems.model.overview import Search
 
 
@@ -48,8 +48,8 @@ async def browse(visit: Visit) -> web.Response:
 async def one(visit: Visit) -> web.Response:
     event = await events.get_event(visit.call, visit.form["id"])
     found = await find_systems(visit.call, visit.query(Search))
-    rows: list[Fate] = []
+    rows: list[EventDelivery] = []
     for system_id in found.ids:
         with suppress(NotFound):  # Deleted meanwhile.
-            rows += await fates(visit.call, system_id, event)
+            rows += await deliveries(visit.call, system_id, event)
     return visit.show("event.html", event=event, found=found, rows=rows)

@@ -13,8 +13,9 @@ from api.console.visit import Visit, page
 from api.operations import events, recovery, systems
 from base.errors import NotFound
 from systems.model.activity import WINDOWS
+from systems.model.attempts import AttemptFilter
+from systems.model.lanes import Lanes
 from systems.model.overview import PAGE_SIZE
-from systems.model.records import AttemptFilter
 from systems.model.status import System
 
 _MOST_TOPICS_CHECKED = 3
@@ -32,12 +33,13 @@ async def status(visit: Visit, system_id: str) -> web.Response:
         system=system,
         waiting=await waiting(call, system_id),
         progress=catching_up and await progress(call, system_id, system.cursor, system.lag),
+        lanes=await _lanes(visit, system),
         windows=WINDOWS,
         window=window,
         charts=system_charts(await activity(call, system_id, WINDOWS[window])),
         attempts=latest.data,
         warnings=await _warnings(visit, system),
-        **await _trouble(visit, system),
+        **await _failure(visit, system),
     )
 
 
@@ -45,6 +47,12 @@ def _window(visit: Visit, system: System) -> str:
     if visit.form["range"] in WINDOWS:
         return visit.form["range"]
     return "5m" if datetime.now(UTC) - system.created_at < timedelta(minutes=10) else "1h"
+
+
+async def _lanes(visit: Visit, system: System) -> Lanes | None:
+    if system.lanes == 1 and (system.failure is None or system.failure.lane is None):
+        return None
+    return await systems.list_lanes(visit.call, system.id)
 
 
 async def _warnings(visit: Visit, system: System) -> dict[str, list[str]]:
@@ -56,17 +64,18 @@ async def _warnings(visit: Visit, system: System) -> dict[str, list[str]]:
     }
 
 
-async def _trouble(visit: Visit, system: System) -> dict[str, Any]:
-    """The event that fails, and what the receiver said to it."""
-    event = answer = None
+async def _failure(visit: Visit, system: System) -> dict[str, Any]:
+    """The event that fails, and its last attempt."""
+    event = failed = None
     if failure := system.failure:
-        query = AttemptFilter(webhook_id=failure.webhook_id, outcome="failed", limit=20)
-        failed = (await systems.list_attempts(visit.call, system.id, query)).data
-        answer = next((each.response for each in failed if each.event_id == failure.event_id), None)
+        query = AttemptFilter(
+            webhook_id=failure.webhook_id, event_id=failure.event_id, outcome="failed", limit=1
+        )
+        failed = next(iter((await systems.list_attempts(visit.call, system.id, query)).data), None)
         if visit.can(READ_OWN):
             with suppress(NotFound):
                 event = await events.get_event(visit.call, failure.event_id)
-    return {"event": event, "answer": answer}
+    return {"event": event, "failed": failed}
 
 
 @page("GET /systems/{system_id}/attempts")
@@ -75,6 +84,13 @@ async def attempts(visit: Visit, system_id: str) -> web.Response:
     found = await systems.list_attempts(visit.call, system_id, query)
     system = await systems.get_system(visit.call, system_id)
     return visit.show("attempts.html", system=system, found=found)
+
+
+@page("GET /systems/{system_id}/attempts/{attempt_id}")
+async def attempt(visit: Visit, system_id: str, attempt_id: str) -> web.Response:
+    found = await systems.get_attempt(visit.call, system_id, attempt_id)
+    system = await systems.get_system(visit.call, system_id)
+    return visit.show("attempt.html", system=system, attempt=found)
 
 
 @page("GET /systems/{system_id}/parked")

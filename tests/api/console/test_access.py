@@ -15,7 +15,7 @@ from tests.support.proxy import Proxy
 def paths(method, system):
     ids = {"system_id": system.id, "webhook_id": system.webhooks[0]["id"]}
     return [
-        route.path.format(**ids, key_id="key_1", tenant_id="default", number=1)
+        route.path.format(**ids, key_id="key_1", attempt_id="1-1", tenant_id="default", number=1)
         for route in ROUTES
         if route.method == method and not route.path.startswith("/sign-in")
     ]
@@ -129,10 +129,10 @@ async def test_a_reader_is_offered_nothing_and_can_change_nothing(api, receiver,
 
 async def test_an_owner_sees_one_system_and_only_its_events(api, receiver, visitor):
     mine = await api.system(receiver.url, "user", webhook={"match": {"app": ["web"]}})
-    other = await api.system(receiver.url, name="hidden-system")
+    other = await api.system(receiver.url, name="outsider-system")
     await api.publish("user/created", id="mine", attributes={"app": "web"})
-    await api.publish("user/created", id="hidden-1", data="hidden", attributes={"app": "ios"})
-    await api.publish("hidden/paid", id="hidden-2", attributes={"app": "web"})
+    await api.publish("user/created", id="outsider-1", data="outsider", attributes={"app": "ios"})
+    await api.publish("outsider/paid", id="outsider-2", attributes={"app": "web"})
     # A wider topic reaches later events only.
     await api.patch(mine.webhook_path(), {"topic": "*", "match": None})
     await api.publish("invoice/paid", id="later")
@@ -142,8 +142,8 @@ async def test_an_owner_sees_one_system_and_only_its_events(api, receiver, visit
     assert pages["/"].path == f"/systems/{mine.id}"
     assert {"/event?id=mine", "/event?id=later"} <= set(pages)
     for page in (*pages.values(), await owner.open("/events?topic=*/paid")):
-        assert "hidden" not in page.text and other.id not in page.html
-    for path in ("/event?id=hidden-1", "/event?id=hidden-2", f"/systems/{other.id}"):
+        assert "outsider" not in page.text and other.id not in page.html
+    for path in ("/event?id=outsider-1", "/event?id=outsider-2", f"/systems/{other.id}"):
         await owner.open(path, 404)
     for path in paths("POST", other):
         if other.id in path:
@@ -151,7 +151,7 @@ async def test_an_owner_sees_one_system_and_only_its_events(api, receiver, visit
     await owner.open("/catalogue", 403)
     await owner.post(f"/systems/{mine.id}/topic-preview", {"topic": "*"}, status=403)
     editor = mine.webhook_path().removeprefix("/api")
-    await owner.fill(editor, {"topic": "hidden"}, status=403)
+    await owner.fill(editor, {"topic": "outsider"}, status=403)
     await owner.fill(editor, {"url": f"{receiver.url}/new"})
     assert (await api.get(mine.webhook_path()))["url"] == f"{receiver.url}/new"
 

@@ -220,7 +220,7 @@ async def test_markup_stays_text_on_every_page(api, operator, receiver):
 
     pages = await operator.crawl()
     assert len(pages) > 30
-    assert MARKUP in pages["/"].text and f"Error{MARKUP}" in pages[page_of(system)].text
+    assert MARKUP in pages["/"].text and f"request{MARKUP}" in pages[page_of(system)].text
     others = [
         await operator.post(
             page_of(system, "/topic-preview"), {"topic": f"*/{TAG}, x/{TAG}, user"}

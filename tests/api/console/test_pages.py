@@ -14,10 +14,11 @@ from tests.support.postgres import age_the_log
 from tests.support.waiting import until
 
 ATTEMPTS = """
-INSERT INTO inorder.attempts (tenant, system_id, id, webhook_id, kind, event_id, position,
-    last_position, events, attempt, accepted, duration_ms)
-SELECT 'default', $1, $2::bigint + n * $3::bigint, 'wh', 'delivery', 'evt', n, n, 1, 1, n <= $5, n
-FROM generate_series(1, $4::int) n
+INSERT INTO inorder.attempts (tenant, system, id, version, kind, event_id, position,
+    last_position, previous_position, lane, events, attempt, error, duration_us)
+SELECT 'default', slot, $2::bigint + n * $3::bigint, 0, 'd', 'evt', n, n, n - 1, 0, 1, 1,
+    CASE WHEN n > $5 THEN 'HTTP 500' END, n * 1000
+FROM generate_series(1, $4::int) n, inorder.systems s WHERE s.id = $1
 """
 
 
@@ -65,7 +66,7 @@ async def test_a_system_says_what_is_wrong_and_whether_the_email_was_sent(
     for words in (
         "2 events are pending",
         "Blocking event user/created at position 2",
-        "HTTP 503 Service UnavailableDown for maintenance",
+        "HTTP 503 Service Unavailable · Show the requestDown for maintenance",
         "Next retry None until you press Start",
         "has not been sent yet",
         "Try later",
@@ -219,7 +220,7 @@ async def test_an_event_shows_its_state_in_each_system(api, operator, receiver):
         "dropping": "Passed over",
         "stuck": "Blocking",
         "jumped": "Passed over",
-        "paused": "Waiting",
+        "paused": "Pending",
         "elsewhere": "Filtered out",
         "late": "Passed over",
     }

@@ -5,6 +5,7 @@ import re
 from urllib.parse import quote
 
 import pytest
+from aiohttp import web
 from playwright.async_api import expect
 
 from api.console.pages import ROUTES
@@ -12,7 +13,7 @@ from tests.api.console.browser import button, heading, needs_chromium
 from tests.support.receiver import Receiver
 
 SCOPE = {"topic": "invoice, user/created", "match": {"customer": ["acme"]}}
-MINE, THEIRS = {"customer": "acme"}, {"customer": "hidden"}
+MINE, THEIRS = {"customer": "acme"}, {"customer": "outsider"}
 
 
 async def describe(api, kind, **details):
@@ -22,16 +23,16 @@ async def describe(api, kind, **details):
 @pytest.mark.parametrize("by_link", [True, False])
 async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visitor, by_link):
     receiver.respond = 500
-    await api.system(f"{receiver.url}/hidden", name="hidden")
+    await api.system(f"{receiver.url}/outsider", name="outsider")
     system = await api.system(receiver.url, scope=SCOPE, onFailure="park", start=False)
     await describe(api, "invoice/paid", example={"total": 1}, description="Mine")
-    for kind in ("user/hidden.seen", "hidden/paid"):
-        await describe(api, kind, example={"hidden": 1}, description="hidden")
+    for kind in ("user/outsider.seen", "outsider/paid"):
+        await describe(api, kind, example={"outsider": 1}, description="outsider")
     await api.publish("invoice/paid", id="mine", key="shared", attributes=MINE)
-    outside = {"key": "shared", "data": "hidden"}
-    await api.publish("invoice/paid", id="hidden-1", attributes=THEIRS, **outside)
-    await api.publish("user/hidden.seen", id="hidden-2", attributes=MINE, **outside)
-    await api.publish("hidden/paid", id="hidden-3", attributes=MINE, **outside)
+    outside = {"key": "shared", "data": "outsider"}
+    await api.publish("invoice/paid", id="outsider-1", attributes=THEIRS, **outside)
+    await api.publish("user/outsider.seen", id="outsider-2", attributes=MINE, **outside)
+    await api.publish("outsider/paid", id="outsider-3", attributes=MINE, **outside)
     await system.start()
     await system.caught_up()
     await system.stop()
@@ -45,10 +46,10 @@ async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visito
     assert {"/event?id=mine", "/catalogue", f"{home}/new-webhook"} <= {p.path for p in pages}
     for text in ("shared", "paid", "2", "3", "4", "*", "user", "2100-01-01"):
         pages.append(await owner.open(f"/events?q={quote(text)}"))
-    for topic in ("*", "", "hid", "user/", "user/hiden.seen", "hiden", "paid", "*/paid"):
+    for topic in ("*", "", "outs", "user/", "user/outsder.seen", "outsder", "paid", "*/paid"):
         pages.append(await owner.post(f"{home}/topic-preview", {"topic": topic}))
         assert set(re.findall(r"#(\d)", pages[-1].text)) <= {"1"}
-    pages.append(await owner.fill(f"{home}/new-webhook", {"url": receiver.url, "topic": "hiden"}))
+    pages.append(await owner.fill(f"{home}/new-webhook", {"url": receiver.url, "topic": "outsder"}))
     # Every other route too, so that a new page is covered without a link to it.
     ids = {"system_id": system.id, "webhook_id": system.webhooks[0]["id"], "tenant_id": "default"}
     for route in ROUTES:
@@ -57,15 +58,13 @@ async def test_nothing_outside_the_scope_shows_on_any_page(api, receiver, visito
             pages.append(await owner.send("GET", path))
     for page in pages:
         assert page.status < 500, page.path
-        assert "hidden" not in re.sub(r'type="hidden"|aria-hidden| hidden>', "", page.html), (
-            page.path
-        )
+        assert "outsider" not in page.html, page.path
 
-    for id in ("hidden-1", "hidden-2", "hidden-3"):
+    for id in ("outsider-1", "outsider-2", "outsider-3"):
         await owner.open(f"/event?id={id}", 404)
         assert "/event?" not in (await owner.open(f"/events?q={id}")).html
         await owner.post(f"{home}/replay", {"eventId": id}, 422)
-    await owner.post(f"{home}/test", {"type": "hidden/paid"}, 422)
+    await owner.post(f"{home}/test", {"type": "outsider/paid"}, 422)
     await owner.post(f"{home}/links", {"expiresInSeconds": "60"}, 403)
     await owner.fill(f"{home}/settings", {"scope.topic": "*"}, 403)
     await owner.fill(f"{home}/settings", {"name": "renamed"})
@@ -126,3 +125,17 @@ async def test_a_customer_sets_up_an_endpoint_from_a_link(page, api, receiver):
     await confirmation.check()
     await button(page, "Save").click()
     await system.until(lambda status: status["lanes"] == 4)
+
+
+async def test_a_narrowed_scope_hides_what_was_sent_before(api, receiver, visitor):
+    receiver.respond = lambda _: web.Response(status=500, text="concealed")
+    system, owner = await api.system(receiver.url, onFailure="park"), await visitor()
+    await api.publish("user/concealed", key="concealed", data="concealed")
+    await system.caught_up()
+    await owner.use_link((await system.post("links"))["url"])
+    before = await owner.crawl()
+    assert sum("concealed" in page.html for page in before.values()) >= 4
+    await api.patch(system.path, {"scope": SCOPE})
+    for path in before | await owner.crawl():
+        page = await owner.send("GET", path)
+        assert page.status < 500 and "concealed" not in page.text.replace(path, ""), path
