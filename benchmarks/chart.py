@@ -19,7 +19,7 @@ _STYLE: dict[Any, Any] = {"font.size": 9, "svg.hashsalt": "inorder", "text.color
 
 def draw(ratios: list[Ratio], caption: str, path: Path) -> None:
     with rc_context(_STYLE):
-        figure = Figure(figsize=(9.5, 1.6 + 0.46 * len(ratios)), layout="constrained")
+        figure = Figure(figsize=(10.5, 1.6 + 0.46 * len(ratios)), layout="constrained")
         axes = figure.subplots()
         for line, ratio in enumerate(ratios):
             _draw_line(axes, line, ratio)
@@ -46,7 +46,9 @@ def _draw_line(axes: Axes, line: int, ratio: Ratio) -> None:
             va="center",
             color=color,
         )
-    verdict = f"{number(ratio.value)}{TIMES}\n{target_of(ratio)} {'met' if ratio.met else 'missed'}"
+    verdict = f"{number(ratio.value)}{TIMES}"
+    if ratio.target:
+        verdict += f"\n{target_of(ratio)} {'met' if ratio.met else 'missed'}"
     color = _TEXT if ratio.met else _MISSED
     axes.text(1.02, line, verdict, transform=axes.get_yaxis_transform(), va="center", color=color)
 

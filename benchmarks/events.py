@@ -8,6 +8,8 @@ STREAMS = [f"stream-{number}" for number in range(8)]
 TYPE = "thing.changed"
 RARE_TYPE = "thing.rare"
 RARE_EVERY = 10_000
+# In a loaded log, the event at position n has the key `key-(n mod KEYS)`.
+KEYS = 10_000
 
 # Opens an event's data. The load generator writes its client and its number there.
 STAMP = b'{"client":"%04d","number":"%09d",'

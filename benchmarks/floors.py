@@ -1,4 +1,4 @@
-"""The floors: for each kind of work, the smallest honest program on Inorder's libraries."""
+"""The floors: for each kind of work, the smallest program that does it on Inorder's libraries."""
 
 import asyncio
 import base64
@@ -8,13 +8,12 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
-import aiohttp
 import msgspec
 from aiohttp import web
 
 from base.postgres.database import Connection
-from benchmarks.generator import Endpoint
 from benchmarks.loading import append_call
+from benchmarks.wire import Client, Endpoint
 from streams.events import Draft, Event
 from streams.reading.scanner import COLUMNS, event_from
 from streams.tenants import DEFAULT
@@ -27,6 +26,10 @@ _READ = f"""
 SELECT {COLUMNS} FROM inorder.events
 WHERE tenant = $1 AND position BETWEEN $2 AND $3 ORDER BY position
 """
+_HEADERS = (
+    b"webhook-id: %b\r\nwebhook-timestamp: %d\r\nwebhook-signature: v1,%b\r\n"
+    b"inorder-position: %d\r\n"
+)
 _PAGE = 1000
 _KEY = os.urandom(32)
 _json = msgspec.json.Encoder().encode
@@ -38,28 +41,33 @@ class _Published(msgspec.Struct):
     data: msgspec.Raw
 
 
+class _Numbers(msgspec.Struct):
+    id: str
+    position: int
+
+
 _decode = msgspec.json.Decoder(_Published).decode
+_decode_numbers = msgspec.json.Decoder(_Numbers).decode
 
 
-def signed(id: str, position: int, body: bytes) -> dict[str, str]:
-    now = int(time.time())
-    signature = hmac.digest(_KEY, b"%b.%d.%b" % (id.encode(), now, body), "sha256")
-    return {
-        "Content-Type": "application/json",
-        "webhook-id": id,
-        "webhook-timestamp": str(now),
-        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
-        "inorder-position": str(position),
-    }
+def signed(client: Client, id: str, position: int, body: bytes) -> bytes:
+    name, now = id.encode(), int(time.time())
+    signature = base64.b64encode(hmac.digest(_KEY, b"%b.%d.%b" % (name, now, body), "sha256"))
+    return client.endpoint.request(body, _HEADERS % (name, now, signature, position))
 
 
-async def post(http: aiohttp.ClientSession, url: str, headers: dict[str, str], body: bytes) -> None:
-    async with http.post(url, data=body, headers=headers) as response:
-        response.raise_for_status()
+def send(client: Client, id: str, position: int, body: bytes) -> Awaitable[bytes]:
+    return client.send(signed(client, id, position, body))
 
 
-async def send(http: aiohttp.ClientSession, url: str, id: str, position: int, body: bytes) -> None:
-    await post(http, url, signed(id, position, body), body)
+def send_encoded(client: Client, envelope: bytes) -> Awaitable[bytes]:
+    """For a peer, which stores the envelope as it is sent."""
+    event = _decode_numbers(envelope)
+    return send(client, event.id, event.position, envelope)
+
+
+def in_lane(url: str, lane: int) -> Endpoint:
+    return Endpoint(url, b"inorder-lane: %d\r\n" % lane)
 
 
 async def read(db: Connection, positions: range) -> list[Event]:
@@ -67,41 +75,34 @@ async def read(db: Connection, positions: range) -> list[Event]:
     return [event_from(row, DEFAULT) for row in rows]
 
 
-async def one_by_one(
-    http: aiohttp.ClientSession, url: str, db: Connection, events: list[Event]
-) -> None:
+async def one_by_one(client: Client, db: Connection, events: list[Event]) -> None:
     for event in events:
-        await send(http, url, event.id, event.position, _json(event))
+        await send(client, event.id, event.position, _json(event))
         await db.execute(_MOVE, event.position)
 
 
-async def in_batches(
-    http: aiohttp.ClientSession, url: str, db: Connection, positions: range, size: int
-) -> None:
+async def in_batches(client: Client, db: Connection, positions: range, size: int) -> None:
     for page in range(0, len(positions), _PAGE):
         events = await read(db, positions[page : page + _PAGE])
         for start in range(0, len(events), size):
             batch = events[start : start + size]
-            await send(http, url, batch[0].id, batch[-1].position, _json({"events": batch}))
+            await send(client, batch[0].id, batch[-1].position, _json({"events": batch}))
             await db.execute(_MOVE, batch[-1].position)
 
 
-async def without_database(http: aiohttp.ClientSession, url: str, events: list[Event]) -> None:
+async def without_database(client: Client, events: list[Event]) -> None:
     for event in events:
-        await send(http, url, event.id, event.position, _json(event))
+        await send(client, event.id, event.position, _json(event))
 
 
-async def round_trips(
-    http: aiohttp.ClientSession, url: str, events: list[Event], size: int
-) -> None:
+async def round_trips(client: Client, events: list[Event], size: int) -> None:
     """Everything is built and signed beforehand, so only the round trips are left."""
     requests = []
     for start in range(0, len(events), size):
         batch = events[start : start + size]
         body = _json({"events": batch} if size > 1 else batch[0])
-        requests.append((signed(batch[0].id, batch[-1].position, body), body))
-    for headers, body in requests:
-        await post(http, url, headers, body)
+        requests.append(signed(client, batch[0].id, batch[-1].position, body))
+    await client.send(*requests)
 
 
 async def bare_appends(db: Connection, requests: list[list[Draft]]) -> float:
@@ -130,7 +131,7 @@ def group_commit(db: Connection) -> Handler:
     async def commit() -> None:
         while group := waiting.copy():
             waiting.clear()
-            [(base, _)] = await db.fetch(*append_call([draft for draft, _ in group]))
+            base, *_ = await db.fetchval(*append_call([draft for draft, _ in group]))
             for position, (_, future) in enumerate(group, base + 1):
                 future.set_result(position)
         running.clear()
@@ -145,16 +146,16 @@ def group_commit(db: Connection) -> Handler:
     return handle
 
 
-def commit_then_post(db: Connection, http: aiohttp.ClientSession, url: str) -> Handler:
+def commit_then_post(db: Connection, client: Client) -> Handler:
     in_order = asyncio.Lock()
 
     async def handle(request: web.Request) -> web.Response:
         draft = await _draft(request)
         async with in_order:
-            [(base, _)] = await db.fetch(*append_call([draft]))
+            base, *_ = await db.fetchval(*append_call([draft]))
             position = base + 1
             event = {"type": draft.type, "position": position, "data": msgspec.Raw(draft.data)}
-            await send(http, url, f"evt_{position}", position, _json(event))
+            await send(client, f"evt_{position}", position, _json(event))
         return _receipt(position)
 
     return handle

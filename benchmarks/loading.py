@@ -11,12 +11,34 @@ from streams.publishing.append import APPEND, append_arguments
 from streams.tenants import DEFAULT
 from systems.model.credentials import Secrets
 from systems.model.vault import Vault
-from systems.outbound.profiles import new_secret
+from systems.outbound.signing import new_secret
 
 # The stream of the system that is copied. Each copy listens to this and its own number.
 QUIET = "quiet"
 
-_STATEMENT_BYTES = 4 << 20
+# The same rows as `inorder.append` writes, for the positions 1 to $2 in $3 streams.
+_NUMBERED = f"""(
+    SELECT n, 'stream-' || (n - 1) % $3 AS stream, CASE n % {events.RARE_EVERY}
+        WHEN 0 THEN '{events.RARE_TYPE}' ELSE '{events.TYPE}' END AS type
+    FROM generate_series(1, $2::bigint) n
+) e"""
+_EVENTS = f"""
+INSERT INTO inorder.events
+    (tenant, position, sequence, timestamp, logged_at, id, stream, type, key, data)
+SELECT $1, n, (n - 1) / $3 + 1, now(), now(), 'evt_' || lpad(to_hex(n), 27, '0'), stream, type,
+    'key-' || n % {events.KEYS}, $4
+FROM {_NUMBERED}
+"""
+_CATALOGUE = f"""
+WITH kinds AS (
+    INSERT INTO inorder.event_types (tenant, stream, type)
+    SELECT DISTINCT $1, stream, type FROM {_NUMBERED} ORDER BY stream RETURNING stream, type
+), streams AS (
+    INSERT INTO inorder.streams (tenant, name, sequence) SELECT DISTINCT $1, stream, 0 FROM kinds
+)
+INSERT INTO inorder.types (tenant, type) SELECT DISTINCT $1, type FROM kinds
+"""
+_HEAD = "UPDATE inorder.logs SET head = $2, last_logged_at = now() WHERE tenant = $1"
 # Goes through JSON, so that it names only the columns that differ between copies.
 _COPY = """
 INSERT INTO inorder.{table} OVERRIDING SYSTEM VALUE
@@ -25,7 +47,7 @@ jsonb_populate_record(
     NULL::inorder.{table},
     replace(replace(replace(to_jsonb(t)::text, $1, $1 || n), $2, $2 || n), $4, $4 || n)::jsonb
     || jsonb_build_object('sealed', c.sealed, 'slot', n + 1000000)
-    || jsonb_build_object('worker_id', NULL, 'seen_revision', 0)
+    || jsonb_build_object('worker_id', NULL, 'loaded_revision', 0)
 ) copy
 WHERE t.{column} IN ($1, $2)
 """
@@ -49,21 +71,29 @@ def drafts_of(numbers: range, rest: bytes) -> list[Draft]:
     ]
 
 
-async def load_log(serve: Serve, count: int, data_bytes: int = events.DATA_BYTES) -> None:
-    """In a log that was empty, the rare type is at each multiple of `RARE_EVERY`."""
-    step, rest = _STATEMENT_BYTES // data_bytes, events.padding(data_bytes)
-
-    def prepare(start: int) -> list[Any]:
-        return append_call(drafts_of(range(start, min(start + step, count)), rest))
-
-    call = prepare(0)
-    for following in range(step, count + step, step):
-        _, call = await asyncio.gather(serve.db.fetch(*call), asyncio.to_thread(prepare, following))
+async def load_log(
+    serve: Serve,
+    count: int,
+    *,
+    streams: int = len(events.STREAMS),
+    data_bytes: int = events.DATA_BYTES,
+) -> None:
+    """The log must be empty. The rare type is at each multiple of `RARE_EVERY`."""
+    data = events.STAMP % (0, 0) + events.padding(data_bytes)
+    async with serve.connection() as second:
+        await second.execute("SET work_mem = '256MB'")
+        await asyncio.gather(
+            serve.db.execute(_EVENTS, DEFAULT, count, streams, data),
+            second.execute(_CATALOGUE, DEFAULT, count, streams),
+        )
+    await serve.db.execute(_HEAD, DEFAULT, count)
+    serve.loaded = count
     await serve.settle()
 
 
 async def copy_system(serve: Serve, id: str, copies: int) -> None:
-    """Each copy has its own topic and secret, and the worker claims it like any other system."""
+    """The worker claims each copy like any other system. Each has a secret of its own, and a
+    topic of its own if the original listens to `QUIET`."""
     webhook = (await serve.call("GET", f"/systems/{id}/webhooks"))["data"][0]["id"]
     vault = Vault(SECRET_KEY)
     sealed = [Secrets(secret=new_secret()).seal(vault, f"{webhook}{n + 1}") for n in range(copies)]

@@ -1,4 +1,4 @@
-"""The peers: job queues on PostgreSQL, each set up to deliver one system's events in order."""
+"""Two peers: job queues on PostgreSQL, each set up to deliver one system's events in order."""
 
 import asyncio
 import logging
@@ -6,25 +6,20 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
-import aiohttp
 import asyncpg
 import msgspec
 import pgqueuer
 import procrastinate
 from pgqueuer.types import QueueExecutionMode
 
-from benchmarks.floors import send
+from benchmarks.floors import send, send_encoded
 from benchmarks.serve import Serve
+from benchmarks.wire import Client
 from streams.events import Event
 
 Work = Callable[[], Coroutine[Any, Any, None]]
 # Queues the events, and gives the function that works until they are sent.
-Peer = Callable[[str, aiohttp.ClientSession, str, list[Event]], AbstractAsyncContextManager[Work]]
-
-
-class _Job(msgspec.Struct):
-    id: str
-    position: int
+Peer = Callable[[str, Client, list[Event]], AbstractAsyncContextManager[Work]]
 
 
 @asynccontextmanager
@@ -37,14 +32,14 @@ async def empty_database(serve: Serve) -> AsyncIterator[str]:
 
 @asynccontextmanager
 async def with_procrastinate(
-    database_url: str, http: aiohttp.ClientSession, url: str, events: list[Event]
+    database_url: str, client: Client, events: list[Event]
 ) -> AsyncIterator[Work]:
     logging.getLogger("procrastinate").setLevel(logging.ERROR)
     app = procrastinate.App(connector=procrastinate.PsycopgConnector(conninfo=database_url))
 
     @app.task(name="deliver", lock="system")
     async def deliver(id: str, position: int, body: str) -> None:
-        await send(http, url, id, position, body.encode())
+        await send(client, id, position, body.encode())
 
     async def work() -> None:
         # The lock lets one job run at a time, so a second slot would find nothing to fetch.
@@ -73,7 +68,7 @@ async def with_procrastinate(
 
 @asynccontextmanager
 async def with_pgqueuer(
-    database_url: str, http: aiohttp.ClientSession, url: str, events: list[Event]
+    database_url: str, client: Client, events: list[Event]
 ) -> AsyncIterator[Work]:
     connection = await asyncpg.connect(database_url)
     queries = pgqueuer.Queries(pgqueuer.AsyncpgDriver(connection))
@@ -81,10 +76,8 @@ async def with_pgqueuer(
 
     @manager.entrypoint("deliver", concurrency_limit=1)
     async def deliver(job: pgqueuer.Job) -> None:
-        body = job.payload or b""
-        event = msgspec.json.decode(body, type=_Job)
-        await send(http, url, event.id, event.position, body)
-        if event.position == events[-1].position:
+        await send_encoded(client, job.payload or b"")
+        if job.payload == payloads[-1]:
             manager.shutdown.set()
 
     async def work() -> None:

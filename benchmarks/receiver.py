@@ -3,12 +3,16 @@
 import asyncio
 import gc
 import multiprocessing
+import resource
 import signal
 import socket
+import ssl
+import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from multiprocessing.connection import Connection
 from typing import Any
@@ -16,22 +20,30 @@ from typing import Any
 import msgspec
 import uvloop
 
-from benchmarks.arrivals import Arrivals
+from benchmarks.arrivals import Arrivals, Lanes
 from benchmarks.wire import Messages, header_number
+from tests.support.tls import Authority
 
-_OK = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
+_RESPONSE = b"HTTP/1.1 %d Status\r\nContent-Length: 0\r\n\r\n"
+_OK = _RESPONSE % 200
 # With no request for this long, the sender has given up.
 _STALL_SECONDS = 30
+_BACKLOG = 4096
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How a path is answered, and the position with which it is complete."""
+    """How the receiver treats a path."""
 
-    last: int
+    # The path is complete once requests have ended at all of these positions, or at the first
+    # request if there are none.
+    until: frozenset[int] = frozenset()
     read_bodies: bool = False
     delay: float = 0
+    # Stops reading after the head, and never responds.
     hang: bool = False
+    failing_lane: int | None = None
+    failure: int = 503
 
 
 class _Body(msgspec.Struct):
@@ -41,46 +53,69 @@ class _Body(msgspec.Struct):
     events: "list[_Body] | None" = None
 
 
-@dataclass
 class _Path:
-    plan: Plan
-    arrivals: Arrivals = field(default_factory=Arrivals)
-    complete: asyncio.Event = field(default_factory=asyncio.Event)
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.lanes: Lanes = defaultdict(Arrivals)
+        self.requests = 0
+        self.complete = asyncio.Event()
+        self.hanging: list[_Requests] = []
+        self._awaited = set(plan.until)
+
+    def record(self, head: bytes, body: bytes) -> int:
+        """Returns the request's lane."""
+        lane = header_number(head, b"\ninorder-lane:")
+        arrivals, position = self.lanes[lane], header_number(head, b"\ninorder-position:")
+        arrivals.times.append(time.monotonic())
+        arrivals.positions.append(position)
+        if body:
+            decoded = msgspec.json.decode(body, type=_Body)
+            arrivals.events += [event.position for event in decoded.events or [decoded]]
+        self.requests += 1
+        self._awaited.discard(position)
+        if not self._awaited:
+            self.complete.set()
+        return lane
 
 
 class _Requests(Messages):
-    def __init__(self, server: "_Server") -> None:
+    def __init__(self, paths: dict[str, _Path]) -> None:
         super().__init__()
-        self._server = server
+        self._paths = paths
         self._path: _Path | None = None
+        self._unanswered = False
 
-    def wants_body(self, head: bytes) -> bool:
-        self._path = self._server.paths.get(head.split(b" ", 2)[1].decode())
-        return self._path is not None and self._path.plan.read_bodies
+    def head_received(self, head: bytes) -> bool:
+        path = self._path = self._paths.get(head.split(b" ", 2)[1].decode())
+        if path and path.plan.hang:
+            path.record(head, b"")
+            path.hanging.append(self)
+            self.transport.pause_reading()
+        return path is not None and path.plan.read_bodies
 
     def message_received(self, head: bytes, body: bytes) -> None:
-        path = self._path
-        if path is None:
-            self.answer()
-            return
-        position = header_number(head, b"\ninorder-position:")
-        path.arrivals.times.append(time.monotonic())
-        path.arrivals.positions.append(position)
-        if body:
-            decoded = msgspec.json.decode(body, type=_Body)
-            path.arrivals.events += [event.position for event in decoded.events or [decoded]]
-        if path.plan.hang:
-            self._server.hanging.append(self)
+        if (path := self._path) is None:
+            self._respond()
+        elif path.plan.hang:
+            self._unanswered = True
+        elif path.record(head, body) == path.plan.failing_lane:
+            self._respond(_RESPONSE % path.plan.failure)
         elif path.plan.delay:
-            asyncio.get_running_loop().call_later(path.plan.delay, self.answer)
+            asyncio.get_running_loop().call_later(path.plan.delay, self._respond)
         else:
-            self.answer()
-        if position >= path.plan.last:
-            path.complete.set()
+            self._respond()
 
-    def answer(self) -> None:
+    def stop_hanging(self) -> None:
+        self._path = None
         if not self.transport.is_closing():
-            self.transport.write(_OK)
+            self.transport.resume_reading()
+        if self._unanswered:
+            self._unanswered = False
+            self._respond()
+
+    def _respond(self, response: bytes = _OK) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(response)
 
 
 class _Server:
@@ -88,50 +123,58 @@ class _Server:
 
     def __init__(self) -> None:
         self.paths: dict[str, _Path] = {}
-        self.hanging: list[_Requests] = []
 
     async def expect(self, paths: list[str], plan: Plan) -> None:
         self.paths |= {path: _Path(plan) for path in paths}
 
-    async def wait(self, paths: list[str]) -> list[Arrivals]:
+    async def wait(self, paths: list[str]) -> bool:
         for path in (self.paths[each] for each in paths):
             seen = -1
-            while not path.complete.is_set() and seen < len(path.arrivals.times):
-                seen = len(path.arrivals.times)
+            while not path.complete.is_set() and seen < path.requests:
+                seen = path.requests
                 with suppress(TimeoutError):
                     await asyncio.wait_for(path.complete.wait(), _STALL_SECONDS)
             if not path.complete.is_set():
-                break
-        return [self.paths[each].arrivals for each in paths]
+                return False
+        return True
 
-    async def take(self, paths: list[str]) -> list[Arrivals]:
+    async def take(self, paths: list[str]) -> list[Lanes]:
         taken = [self.paths.pop(each) for each in paths]
-        while taken[0].plan.hang and self.hanging:
-            self.hanging.pop().answer()
-        return [path.arrivals for path in taken]
+        for connection in (connection for path in taken for connection in path.hanging):
+            connection.stop_hanging()
+        return [path.lanes for path in taken]
 
 
-async def _serve(listener: socket.socket, pipe: Connection) -> None:
-    server = _Server()
-    loop = asyncio.get_running_loop()
-    await loop.create_server(lambda: _Requests(server), sock=listener, backlog=1024)
+async def _serve(plain: socket.socket, secure: socket.socket, pem: str, pipe: Connection) -> None:
+    server, loop = _Server(), asyncio.get_running_loop()
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    with tempfile.NamedTemporaryFile("w") as file:
+        print(pem, file=file, flush=True)
+        tls.load_cert_chain(file.name)
+    for listener, context in ((plain, None), (secure, tls)):
+        await loop.create_server(
+            lambda: _Requests(server.paths), sock=listener, ssl=context, backlog=_BACKLOG
+        )
     with suppress(EOFError, BrokenPipeError):  # The benchmark has ended.
         while True:
             method, arguments = await asyncio.to_thread(pipe.recv)
             pipe.send(await getattr(server, method)(*arguments))
 
 
-def _main(listener: socket.socket, pipe: Connection) -> None:
+def _main(*arguments: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()
-    uvloop.run(_serve(listener, pipe))
+    uvloop.run(_serve(*arguments))
 
 
 class Receiver:
     """Takes one call at a time. Its times are on the monotonic clock, which processes share."""
 
-    def __init__(self, port: int, pipe: Connection) -> None:
+    def __init__(self, port: int, tls_port: int, authority: str, pipe: Connection) -> None:
         self.url = f"http://127.0.0.1:{port}"
+        self.tls_url = f"https://127.0.0.1:{tls_port}"
+        # The certificate that a client of `tls_url` must trust.
+        self.authority = authority
         self._pipe = pipe
         self._numbers = count(1)
 
@@ -141,12 +184,12 @@ class Receiver:
     async def expect(self, paths: list[str], plan: Plan) -> None:
         await self._call("expect", paths, plan)
 
-    async def wait(self, paths: list[str]) -> list[Arrivals]:
-        """Until every path is complete, or one has stalled."""
-        return list(await self._call("wait", paths))
+    async def wait(self, paths: list[str]) -> bool:
+        """Returns true when every path is complete, or false when one has stalled."""
+        return bool(await self._call("wait", paths))
 
-    async def take(self, paths: list[str]) -> list[Arrivals]:
-        """Stops recording the paths, and answers their requests that hang."""
+    async def take(self, paths: list[str]) -> list[Lanes]:
+        """Stops recording the paths, and responds to their requests that hang."""
         return list(await self._call("take", paths))
 
     async def _call(self, method: str, *arguments: object) -> Any:
@@ -154,16 +197,25 @@ class Receiver:
         return await asyncio.to_thread(self._pipe.recv)
 
 
+def allow_many_connections() -> None:
+    """Raises this process's limit on open files, and with it that of its children."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 20_000 if hard == resource.RLIM_INFINITY else min(hard, 20_000)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
 @contextmanager
 def running_receiver() -> Iterator[Receiver]:
-    context = multiprocessing.get_context("spawn")
+    context, authority = multiprocessing.get_context("spawn"), Authority()
     ours, theirs = context.Pipe()
-    with socket.create_server(("127.0.0.1", 0), backlog=1024) as listener, theirs:
-        port = listener.getsockname()[1]
-        process = context.Process(target=_main, args=(listener, theirs), daemon=True)
+    plain, secure = (socket.create_server(("127.0.0.1", 0), backlog=_BACKLOG) for _ in range(2))
+    with plain, secure, theirs:
+        receiver = Receiver(plain.getsockname()[1], secure.getsockname()[1], authority.pem, ours)
+        arguments = (plain, secure, "".join(authority.issue("receiver")), theirs)
+        process = context.Process(target=_main, args=arguments, daemon=True)
         process.start()
     try:
-        yield Receiver(port, ours)
+        yield receiver
     finally:
         process.terminate()
         process.join()

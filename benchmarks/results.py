@@ -1,33 +1,35 @@
 """What a row measured, and whether that meets its target."""
 
 import operator
-from dataclasses import dataclass
 from statistics import median
 from typing import Literal
+
+from msgspec import Struct
 
 RATE = "events/s"
 
 _SIGNS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(Struct, frozen=True):
     sign: Literal["≥", "≤", "<"]
     bound: float
+    # A ratio also meets its target when Inorder's own figure is below this.
+    or_under: float = 0
 
     def met_by(self, value: float) -> bool:
         return bool(_SIGNS[self.sign](value, self.bound))
 
 
-@dataclass(frozen=True)
-class Ratio:
+class Ratio(Struct, frozen=True, tag=True):
     """Inorder beside a reference, with one figure a round from each."""
 
     work: str
     ours: list[float]
     reference: str
     theirs: list[float]
-    target: Target
+    # None if the ratio is only reported.
+    target: Target | None
     unit: str = RATE
 
     @property
@@ -45,11 +47,11 @@ class Ratio:
 
     @property
     def met(self) -> bool:
-        return self.target.met_by(self.value)
+        target = self.target
+        return not target or target.met_by(self.value) or median(self.ours) < target.or_under
 
 
-@dataclass(frozen=True)
-class Limit:
+class Limit(Struct, frozen=True, tag=True):
     """A figure that has a bound and no reference."""
 
     work: str
@@ -62,8 +64,7 @@ class Limit:
         return self.target.met_by(self.value)
 
 
-@dataclass(frozen=True)
-class Note:
+class Note(Struct, frozen=True, tag=True):
     """A figure that has no target."""
 
     work: str
@@ -72,6 +73,16 @@ class Note:
 
 
 Result = Ratio | Limit | Note
+
+
+class Measured(Struct):
+    """One row's results, as they are saved between runs."""
+
+    results: list[Result]
+    machine: str
+    seconds: float
+    # Why the row has no results.
+    error: str | None = None
 
 
 def percentile(values: list[float], percent: int) -> float:

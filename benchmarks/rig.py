@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import aiohttp
 
+from benchmarks.events import RARE_EVERY, STREAMS
 from benchmarks.floors import CURSOR_TABLE
 from benchmarks.generator import Generator
 from benchmarks.loading import load_log
@@ -21,6 +22,9 @@ from benchmarks.serve import Serve, running_serve
 T = TypeVar("T")
 
 SHARED_LOG = 100_000
+LONG_LOG = 1_000_000
+# Enough for the lanes of a scaled-down run not to reach the end.
+_SHORTEST_LOG = 30_000
 ROUNDS = 5
 FEW_ROUNDS = 3
 _CHECKED_SHARE = 0.2
@@ -43,6 +47,9 @@ class Turn:
         share = self.scale * (_CHECKED_SHARE if self.checking else 1)
         return max(2, round(full * share / unit)) * unit
 
+    def seconds(self, full: float) -> float:
+        return full * (_CHECKED_SHARE if self.checking else min(max(self.scale, 0.4), 1))
+
 
 Side = Callable[[Turn], Awaitable[T]]
 
@@ -57,8 +64,7 @@ class Rig:
     scale: float
     rounds: int | None
     notes: dict[str, Note] = field(default_factory=dict)
-    postgres_version: str | None = None
-    _shared: Serve | None = None
+    _servers: dict[str, Serve] = field(default_factory=dict)
 
     @property
     def timed(self) -> Turn:
@@ -72,17 +78,26 @@ class Rig:
         """A process and a database of the row's own, so that its peak memory is the row's too."""
         async with running_serve(self.folder, self.http) as serve:
             say(f"  inorder serve ({name}): pid {serve.process.pid}")
-            self.postgres_version = await serve.db.fetchval("SHOW server_version")
             yield serve
-            self.note(f"Peak memory of serve: {name}", serve.peak_mib(), "MiB")
 
     async def shared(self) -> Serve:
         """A server with a log to catch up on, started by the first row that needs it."""
-        if self._shared is None:
-            self._shared = await self.stack.enter_async_context(self.fresh("delivery rows"))
-            await self._shared.db.execute(CURSOR_TABLE)
-            await load_log(self._shared, max(self.timed.size(SHARED_LOG, 500), 2000))
-        return self._shared
+        events = max(self.timed.size(SHARED_LOG, 500), _SHORTEST_LOG)
+        return await self._with_log("the shared log", events, len(STREAMS))
+
+    async def long(self) -> Serve:
+        """The same with ten times the events, each in a stream of its own."""
+        events = max(self.timed.size(LONG_LOG, RARE_EVERY), _SHORTEST_LOG)
+        return await self._with_log("the long log", events, events)
+
+    async def _with_log(self, name: str, events: int, streams: int) -> Serve:
+        if name not in self._servers:
+            serve, began = await self.stack.enter_async_context(self.fresh(name)), time.monotonic()
+            await serve.db.execute(CURSOR_TABLE)
+            await load_log(serve, events, streams=streams)
+            say(f"  loaded {events:,} events in {time.monotonic() - began:.0f} s")
+            self._servers[name] = serve
+        return self._servers[name]
 
     async def interleave(self, *sides: Side[T], rounds: int = ROUNDS) -> list[list[T]]:
         """Each side's figures, round by round. The checking pass comes first, and warms up."""
@@ -93,7 +108,7 @@ class Rig:
         for number in range(self.rounds or rounds):
             for side, its in order:
                 its.append(await side(self.timed))
-            order.reverse()  # So that no side always inherits the other's aftermath.
+            order.reverse()  # So that no side always runs after the same other one.
             say(f"  round {number + 1}: {' | '.join(_shown(its[-1]) for its in figures)}")
         return figures
 

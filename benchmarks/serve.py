@@ -15,19 +15,31 @@ from typing import Any
 
 import aiohttp
 import asyncpg
+import msgspec
 import psutil
 
 from base.postgres.database import Address, Connection
 from benchmarks.arrivals import WrongResult
-from benchmarks.generator import Endpoint
+from benchmarks.wire import Endpoint
 from inorder.server.data_dir import URL, DataDir
 from inorder.server.embedded import DATABASE_URL
+from streams.tables import HEAD
+from streams.tenants import DEFAULT
 
 API_KEY = secrets.token_hex(16)
 SECRET_KEY = secrets.token_hex(32)
 
 _STATEMENT = re.compile(rb"^inorder LOG:  (?:statement|execute [^:]*):", re.MULTILINE)
+_ALL_LOADED = """
+SELECT count(*) = 0 FROM inorder.systems WHERE worker_id IS NULL OR revision <> loaded_revision
+"""
 _LOG_STATEMENTS = {"log_line_prefix": "%a ", "log_parameter_max_length": 0, "log_statement": "all"}
+
+
+class Refused(WrongResult):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 @dataclass
@@ -52,46 +64,86 @@ class Serve:
         self.process = psutil.Process(pid)
         self.url = data.read(URL) or ""
         self.database_url = data.read(DATABASE_URL) or ""
-        self.events = Endpoint(f"{self.url}/api/events", API_KEY)
+        self.events = self.events_of(DEFAULT)
+        # How many events `load_log` put at the start of the log.
+        self.loaded = 0
         self._log = data.path / "postgres.log"
         self._http = http
         self._peak = 0
 
-    async def connect(self) -> None:
-        self.db = await Address(self.database_url, timeout=600).connect()
-        await self.db.execute("SET application_name = benchmark")
+    def events_of(self, tenant: str) -> Endpoint:
+        headers = f"Authorization: Bearer {API_KEY}\r\nX-Tenant: {tenant}\r\n"
+        return Endpoint(f"{self.url}/api/events", headers.encode())
+
+    @asynccontextmanager
+    async def connection(self) -> AsyncIterator[Connection]:
+        connection = await Address(self.database_url, timeout=600).connect()
+        try:
+            await connection.execute("SET application_name = benchmark")
+            yield connection
+        finally:
+            connection.terminate()
+
+    async def prepare(self) -> None:
+        # The floors append without a node, which needs a log that has been checked.
+        await self.db.execute("SELECT inorder.check_log($1)", DEFAULT)
         for setting in ("fsync", "synchronous_commit", "full_page_writes"):
             if await self.db.fetchval(f"SHOW {setting}") != "on":
                 raise WrongResult(f"The database runs without {setting}")
         # Autovacuum would fall on one side of a ratio. `settle` does its work between rounds.
         await self.db.execute("ALTER TABLE inorder.events SET (autovacuum_enabled = off)")
 
-    async def call(self, method: str, path: str, body: object = None) -> Any:
-        content: dict[str, Any] = {"data" if isinstance(body, bytes) else "json": body}
+    async def call(self, method: str, path: str, body: object = None, tenant: str = DEFAULT) -> Any:
+        """`path` is under `/api`. Returns the JSON of a 2xx."""
+        response = await self.fetch(method, f"/api{path}", body, tenant)
+        return msgspec.json.decode(response) if response else None
+
+    async def fetch(
+        self, method: str, path: str, body: object = None, tenant: str = DEFAULT
+    ) -> bytes:
+        data = body if body is None or isinstance(body, bytes) else msgspec.json.encode(body)
         headers = {"Authorization": f"Bearer {API_KEY}", "Content-Type": "application/json"}
-        url = f"{self.url}/api{path}"
-        async with self._http.request(method, url, headers=headers, **content) as response:
-            if not response.ok:
-                raise WrongResult(f"{method} {path}: {response.status} {await response.text()}")
-            return await response.json() if response.status != 204 else None
+        headers["X-Tenant"] = tenant
+        async with self._http.request(method, self.url + path, headers=headers, data=data) as got:
+            if not got.ok:
+                raise Refused(got.status, f"{method} {path}: {got.status} {await got.text()}")
+            return await got.read()
 
     @asynccontextmanager
     async def system(
-        self, url: str, *, topic: str = "*", after: int | str = "now", **policy: object
+        self,
+        url: str,
+        *topics: str,
+        after: int | str = "now",
+        tenant: str = DEFAULT,
+        webhook: dict[str, object] | None = None,
+        **policy: object,
     ) -> AsyncIterator[str]:
-        """A stopped system with one webhook."""
+        """A stopped system with a webhook for each topic, or one for every event."""
         new = {"name": "benchmark", "ownerEmail": "owner@example.com", **policy}
-        id = (await self.call("POST", "/systems", new))["id"]
-        webhook = {"url": url, "topic": topic, "startFrom": after}
-        await self.call("POST", f"/systems/{id}/webhooks", webhook)
-        yield id
-        await self.call("DELETE", f"/systems/{id}")
+        id = (await self.call("POST", "/systems", new, tenant))["id"]
+        try:
+            for topic in topics or ["*"]:
+                fields = {"url": url, "topic": topic, "startFrom": after, **(webhook or {})}
+                await self.call("POST", f"/systems/{id}/webhooks", fields, tenant)
+            yield id
+        finally:
+            await self.call("DELETE", f"/systems/{id}", tenant=tenant)
 
-    async def start(self, id: str) -> None:
-        await self.call("POST", f"/systems/{id}/start")
+    async def start(self, id: str, tenant: str = DEFAULT) -> None:
+        await self.call("POST", f"/systems/{id}/start", tenant=tenant)
+
+    async def caught_up(self) -> None:
+        """Returns when every system has committed its progress through the whole log."""
+
+        async def no_lag() -> bool:
+            systems = (await self.call("GET", "/systems?limit=1000"))["data"]
+            return not any(system["lag"] for system in systems)
+
+        await until("the systems to catch up", no_lag)
 
     async def head(self) -> int:
-        return int(await self.db.fetchval("SELECT head FROM inorder.logs"))
+        return int(await self.db.fetchval(f"SELECT {HEAD}", DEFAULT))
 
     async def last(self, events: int) -> range:
         """The positions of the log's last events."""
@@ -108,20 +160,19 @@ class Serve:
         await self.db.execute("VACUUM (ANALYZE)")
         await self.db.execute("CHECKPOINT")
 
+    async def all_loaded(self) -> None:
+        await until("the worker to load its systems", lambda: self.db.fetchval(_ALL_LOADED))
+
     async def at_rest(self) -> None:
         """Returns when the worker has loaded every system and has gone quiet."""
 
         async def resting() -> bool:
-            unseen = (
-                "SELECT FROM inorder.systems WHERE worker_id IS NULL OR revision <> seen_revision"
-            )
-            if await self.db.fetchval(f"SELECT EXISTS ({unseen})"):
-                return False
             before = self.cpu_seconds()
-            await asyncio.sleep(0.25)
+            await asyncio.sleep(0.2)
             return self.cpu_seconds() - before < 0.02
 
-        await until("the worker to load its systems", resting)
+        await self.all_loaded()
+        await until("the node to go quiet", resting)
 
     def cpu_seconds(self) -> float:
         times = self.process.cpu_times()
@@ -136,11 +187,9 @@ class Serve:
         return total
 
     def peak_mib(self) -> float:
-        """Resident memory since the start. Linux keeps the peak; elsewhere it is sampled."""
-        self._peak = max(self._peak, self.process.memory_info().rss)
-        with suppress(FileNotFoundError):
-            status = Path(f"/proc/{self.process.pid}/status").read_text()
-            self._peak = int(status.partition("VmHWM:")[2].split()[0]) << 10
+        """The peak resident memory of the node and its schema checkers, without PostgreSQL."""
+        helpers = [child for child in self.process.children() if child.name() != "postgres"]
+        self._peak = max(self._peak, sum(map(_peak_bytes, [self.process, *helpers])))
         return self._peak / (1 << 20)
 
     async def sample_memory(self) -> None:
@@ -151,19 +200,31 @@ class Serve:
     @asynccontextmanager
     async def counting(self) -> AsyncIterator[Count]:
         """Counts Inorder's statements in the server's log. That slows them, so time nothing."""
-        await self._configure(_LOG_STATEMENTS)
+        await self.configure(_LOG_STATEMENTS)
         count = Count()
         with self._log.open("rb") as log:
             log.seek(0, os.SEEK_END)
-            yield count
-            count.statements = len(_STATEMENT.findall(log.read()))
-        await self._configure({"log_statement": "none"})
+            try:
+                yield count
+                count.statements = len(_STATEMENT.findall(log.read()))
+            finally:
+                await self.configure({"log_statement": "none"})
 
-    async def _configure(self, settings: dict[str, object]) -> None:
+    async def configure(self, settings: dict[str, object]) -> None:
         for name, value in settings.items():
             await self.db.execute(f"ALTER SYSTEM SET {name} = '{value}'")
         await self.db.execute("SELECT pg_reload_conf()")
         await asyncio.sleep(0.1)  # The server passes the signal on to each connection.
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux keeps the peak. Elsewhere this is the present size, which `sample_memory` follows."""
+    with suppress(OSError, IndexError, psutil.Error):
+        if sys.platform != "linux":
+            return process.memory_info().rss
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) << 10
+    return 0
 
 
 def _launch(folder: Path) -> "subprocess.Popen[bytes]":
@@ -196,8 +257,8 @@ async def running_serve(parent: Path, http: aiohttp.ClientSession) -> AsyncItera
         try:
             await until("`inorder serve` to start", listening)
             serve = Serve(process.pid, data, http)
-            await serve.connect()
-            stack.callback(serve.db.terminate)
+            serve.db = await stack.enter_async_context(serve.connection())
+            await serve.prepare()
             stack.callback(asyncio.create_task(serve.sample_memory()).cancel)
             yield serve
         except (WrongResult, aiohttp.ClientError, asyncpg.PostgresError):

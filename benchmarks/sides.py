@@ -8,14 +8,15 @@ from typing import NamedTuple
 import msgspec
 
 from benchmarks.arrivals import Arrivals, check_order, check_requests, rate
-from benchmarks.events import STAMP_BYTES
-from benchmarks.generator import Endpoint, flood
+from benchmarks.events import STAMP_BYTES, draft, padding
+from benchmarks.generator import flood
 from benchmarks.receiver import Plan
 from benchmarks.rig import Rig, Turn
-from benchmarks.serve import Serve, until
+from benchmarks.serve import Serve
+from benchmarks.wire import Client, Endpoint, connected
 
-ONE_BY_ONE = 1500
-PUBLISHED = 12_000
+ONE_BY_ONE = 1000
+PUBLISHED = 8000
 CLIENTS = 64
 
 _STAMPS = f"""
@@ -41,12 +42,12 @@ async def receive(
     delay: float = 0,
 ) -> list[Arrivals]:
     """Every path must get exactly the expected positions, in order."""
-    await rig.receiver.expect(paths, Plan(expected[-1], turn.checking, delay))
+    await rig.receiver.expect(paths, Plan(frozenset(expected[-1:]), turn.checking, delay))
     await set_off()
     await rig.receiver.wait(paths)
     if turn.checking:
         await asyncio.sleep(0.1)  # A repeat of the last request would come now.
-    arrivals = await rig.receiver.take(paths)
+    arrivals = [lanes[0] for lanes in await rig.receiver.take(paths)]
     for path, its in zip(paths, arrivals, strict=True):
         if turn.checking:
             check_order(f"Delivery to {path}", its.events, expected)
@@ -58,17 +59,21 @@ async def reference_rate(
     rig: Rig,
     turn: Turn,
     expected: range,
-    send: Callable[[str], Awaitable[None]],
+    send: Callable[[Client], Awaitable[None]],
     *,
     systems: int = 1,
     batch: int = 1,
     delay: float = 0,
 ) -> float:
-    """`send` delivers the expected events to a URL, once for each of `systems`."""
+    """`send` delivers the expected events over a connection, once for each of `systems`."""
     paths = [rig.receiver.new_path() for _ in range(systems)]
 
+    async def send_to(path: str) -> None:
+        async with connected(Endpoint(rig.receiver.url + path)) as client:
+            await send(client)
+
     async def send_all() -> None:
-        await asyncio.gather(*(send(rig.receiver.url + path) for path in paths))
+        await asyncio.gather(*map(send_to, paths))
 
     arrivals = await receive(rig, turn, paths, expected, send_all, batch=batch, delay=delay)
     return rate(arrivals, expected)
@@ -85,12 +90,12 @@ async def catch_up(
     topic: str = "*",
     work: str | None = None,
 ) -> Delivered:
-    """A new system of Inorder's is started with `expected` as its backlog."""
+    """A new system is started with `expected` as its backlog."""
     path, began = rig.receiver.new_path(), 0.0
     batching = {"maxEvents": batch} if batch > 1 else None
     after = expected.start - expected.step
     url = rig.receiver.url + path
-    async with serve.system(url, topic=topic, after=after, batch=batching) as id:
+    async with serve.system(url, topic, after=after, batch=batching) as id:
 
         async def start() -> None:
             nonlocal began
@@ -102,15 +107,18 @@ async def catch_up(
     return Delivered(rate(arrivals, expected), arrivals[0].times[-1] - began)
 
 
-async def one_by_one(rig: Rig, serve: Serve, turn: Turn, work: str | None = None) -> float:
-    expected = await serve.last(turn.size(ONE_BY_ONE))
+async def one_by_one(
+    rig: Rig, serve: Serve, turn: Turn, work: str | None = None, events: int = ONE_BY_ONE
+) -> float:
+    expected = await serve.last(turn.size(events))
     return (await catch_up(rig, turn, serve, expected, work=work)).rate
 
 
-async def all_accepted(serve: Serve, position: int) -> None:
-    """Returns when every system has committed its progress up to `position`."""
-    behind = "SELECT NOT EXISTS (SELECT FROM inorder.cursors WHERE position < $1)"
-    await until("the systems to catch up", lambda: serve.db.fetchval(behind, position))
+async def publish_at_once(serve: Serve, events: int) -> None:
+    rest = padding()
+    await serve.call(
+        "POST", "/events", b"[%b]" % b",".join(draft(0, n, rest) for n in range(events))
+    )
 
 
 async def publish(

@@ -3,10 +3,11 @@
 from functools import partial
 from statistics import median
 
-from benchmarks.generator import Endpoint, flood
+from benchmarks.generator import flood
 from benchmarks.receiver import Plan
 from benchmarks.results import RATE, Note, Result
 from benchmarks.rig import FEW_ROUNDS, Rig, Turn
+from benchmarks.wire import Endpoint
 
 # Connections, events a request, and events in all.
 _SHAPES = {
@@ -19,7 +20,7 @@ _SHAPES = {
 async def ceilings(rig: Rig) -> list[Result]:
     async def side(clients: int, size: int, events: int, turn: Turn) -> float:
         path = rig.receiver.new_path()
-        await rig.receiver.expect([path], Plan(last=1))  # It records, as it does for any row.
+        await rig.receiver.expect([path], Plan())  # It records, as it does for any row.
         requests = turn.size(events // clients // size)
         endpoint = Endpoint(rig.receiver.url + path)
         figure = await rig.generator.run(flood, endpoint, clients, requests, size)

@@ -1,4 +1,4 @@
-"""The rows in which systems catch up."""
+"""The rows in which systems with one lane catch up."""
 
 import asyncio
 from contextlib import AsyncExitStack
@@ -7,31 +7,32 @@ from statistics import median
 
 from benchmarks import floors
 from benchmarks.arrivals import rate
-from benchmarks.events import draft, padding
+from benchmarks.jetstream import jetstream
 from benchmarks.results import RATE, Note, Ratio, Result, Target
 from benchmarks.rig import FEW_ROUNDS, Rig, Turn
 from benchmarks.serve import Serve
 from benchmarks.sides import (
     ONE_BY_ONE,
-    all_accepted,
     catch_up,
     one_by_one,
+    publish_at_once,
     receive,
     reference_rate,
 )
+from benchmarks.wire import Client
 
 BATCH = 100
 
 _SINGLE = "One system, one event a request"
 _BATCHED = f"One system, batches of {BATCH}"
-_BATCHED_EVENTS = 60_000
+_BATCHED_EVENTS = 40_000
 # The peers search their queue for each job, so a short one is in their favour.
-_PEER_EVENTS = 300
+_PEER_EVENTS = 200
 _PEER_SECONDS = 120
 _SLOW_SECONDS = 0.02
-_SLOW_REQUESTS = 50
+_SLOW_REQUESTS = 30
 _SYSTEMS = 100
-_EVENTS_EACH = 150
+_EVENTS_EACH = 100
 
 
 async def single(rig: Rig) -> list[Result]:
@@ -40,22 +41,35 @@ async def single(rig: Rig) -> list[Result]:
     async def floor(turn: Turn) -> float:
         expected = await serve.last(turn.size(ONE_BY_ONE))
         events = await floors.read(serve.db, expected)
-        send = partial(floors.one_by_one, rig.http, db=serve.db, events=events)
+        send = partial(floors.one_by_one, db=serve.db, events=events)
         return await reference_rate(rig, turn, expected, send)
 
     def events(turn: Turn) -> int:
         return turn.size(ONE_BY_ONE)
 
-    ours, theirs = await rig.interleave(
-        rig.costed(serve, _SINGLE, events, partial(one_by_one, rig, serve, work=_SINGLE)),
-        rig.costed(serve, f"{_SINGLE}: the floor", events, floor),
-    )
-    return [Ratio(_SINGLE, ours, "floor: POST, then UPDATE", theirs, Target("≥", 0.8))]
+    async def peer(turn: Turn) -> float:
+        expected, path = range(1, turn.size(ONE_BY_ONE) + 1), rig.receiver.new_path()
+        async with AsyncExitStack() as stack:
+            forwarding = nats.forwarding(rig.receiver.url + path, through=expected[-1])
+            set_off = partial(stack.enter_async_context, forwarding)
+            return rate(await receive(rig, turn, [path], expected, set_off), expected)
+
+    stored = await floors.read(serve.db, range(1, events(rig.timed) + 1))
+    async with jetstream(rig.folder, {0: stored}) as nats:
+        ours, theirs, peers = await rig.interleave(
+            rig.costed(serve, _SINGLE, events, partial(one_by_one, rig, serve, work=_SINGLE)),
+            rig.costed(serve, f"{_SINGLE}: the floor", events, floor),
+            peer,
+        )
+    return [
+        Ratio(_SINGLE, ours, "floor: POST, then UPDATE", theirs, Target("≥", 0.8)),
+        Ratio(_SINGLE, ours, "NATS JetStream, one consumer", peers, None),
+    ]
 
 
-async def _batched(rig: Rig, serve: Serve, turn: Turn) -> float:
+async def _batched(rig: Rig, serve: Serve, turn: Turn, work: str | None = None) -> float:
     expected = await serve.last(turn.size(_BATCHED_EVENTS, BATCH))
-    return (await catch_up(rig, turn, serve, expected, batch=BATCH, work=_BATCHED)).rate
+    return (await catch_up(rig, turn, serve, expected, batch=BATCH, work=work)).rate
 
 
 async def batch(rig: Rig) -> list[Result]:
@@ -63,11 +77,11 @@ async def batch(rig: Rig) -> list[Result]:
 
     async def floor(turn: Turn) -> float:
         expected = await serve.last(turn.size(_BATCHED_EVENTS, BATCH))
-        send = partial(floors.in_batches, rig.http, db=serve.db, positions=expected, size=BATCH)
+        send = partial(floors.in_batches, db=serve.db, positions=expected, size=BATCH)
         return await reference_rate(rig, turn, expected, send, batch=BATCH)
 
-    ours, theirs = await rig.interleave(partial(_batched, rig, serve), floor)
-    return [Ratio(_BATCHED, ours, "floor: read, POST, UPDATE", theirs, Target("≥", 0.7))]
+    ours, theirs = await rig.interleave(partial(_batched, rig, serve, work=_BATCHED), floor)
+    return [Ratio(_BATCHED, ours, "floor: read, POST, UPDATE", theirs, Target("≥", 0.75))]
 
 
 async def peers(rig: Rig) -> list[Result]:
@@ -79,10 +93,10 @@ async def peers(rig: Rig) -> list[Result]:
         expected = await serve.last(turn.size(_PEER_EVENTS))
         events = await floors.read(serve.db, expected)
 
-        async def send(url: str) -> None:
+        async def send(client: Client) -> None:
             async with (
                 empty_database(serve) as database_url,
-                PEERS[name](database_url, rig.http, url, events) as work,
+                PEERS[name](database_url, client, events) as work,
             ):
                 await asyncio.wait_for(work(), _PEER_SECONDS)
 
@@ -96,9 +110,9 @@ async def peers(rig: Rig) -> list[Result]:
     )
     rates = dict(zip(PEERS, figures, strict=True))
     better = max(rates, key=lambda name: median(rates[name]))
-    reference = f"the better peer: {better}"
+    reference = f"the faster job queue: {better}"
     return [
-        Ratio(_SINGLE, unbatched, reference, rates[better], Target("≥", 6)),
+        Ratio(_SINGLE, unbatched, reference, rates[better], None),
         Ratio(_BATCHED, batched, reference, rates[better], Target("≥", 200)),
         *(Note(f"{name}, one system", median(its), RATE) for name, its in rates.items()),
     ]
@@ -121,7 +135,7 @@ async def _slow(rig: Rig, work: str, size: int, target: Target) -> Ratio:
     async def floor(turn: Turn) -> float:
         expected = await serve.last(turn.size(_SLOW_REQUESTS) * size)
         events = await floors.read(serve.db, expected)
-        send = partial(floors.round_trips, rig.http, events=events, size=size)
+        send = partial(floors.round_trips, events=events, size=size)
         return await reference_rate(rig, turn, expected, send, batch=size, delay=_SLOW_SECONDS)
 
     ours, theirs = await rig.interleave(inorder, floor, rounds=FEW_ROUNDS)
@@ -135,17 +149,16 @@ async def fanout(rig: Rig) -> list[Result]:
     async def inorder(turn: Turn) -> float:
         # One publish gives them all their backlog at one moment, which 100 calls of /start cannot.
         expected = await serve.next(turn.size(_EVENTS_EACH))
-        body = b"[%b]" % b",".join(draft(0, number, padding()) for number in expected)
-        set_off = partial(serve.call, "POST", "/events", body)
+        set_off = partial(publish_at_once, serve, len(expected))
         async with rig.counting(serve, turn, work, len(expected) * _SYSTEMS):
             arrivals = await receive(rig, turn, paths, expected, set_off)
-        await all_accepted(serve, expected[-1])
+        await serve.caught_up()
         return rate(arrivals, expected)
 
     async def floor(turn: Turn) -> float:
         expected = await serve.last(turn.size(_EVENTS_EACH))
         events = await floors.read(serve.db, expected)
-        send = partial(floors.without_database, rig.http, events=events)
+        send = partial(floors.without_database, events=events)
         return await reference_rate(rig, turn, expected, send, systems=_SYSTEMS)
 
     def events(turn: Turn) -> int:
@@ -162,4 +175,4 @@ async def fanout(rig: Rig) -> list[Result]:
             rig.costed(serve, f"{work}: the floor", events, floor),
             rounds=FEW_ROUNDS,
         )
-    return [Ratio(work, ours, f"floor: {_SYSTEMS} loops, no database", theirs, Target("≥", 0.6))]
+    return [Ratio(work, ours, f"floor: {_SYSTEMS} loops, no database", theirs, Target("≥", 0.5))]

@@ -8,7 +8,6 @@ from datetime import datetime
 from urllib.parse import quote, urlsplit
 
 from tests.chaos.history import Fault
-from tests.chaos.replicated import Postgres as Postgres
 from tests.support.nodes import Process
 from tests.support.pgbouncer import pgbouncer
 from tests.support.proxy import Proxy
@@ -20,6 +19,14 @@ WORKERS = ("worker-1", "worker-2")
 SETTINGS = {"lease_seconds": 2, "database_timeout_seconds": 2, "log_format": "json"}
 # Systems halt far more often here than the default limit allows, and each halt must send its email.
 SETTINGS |= {"alerts_per_hour": 100_000}
+
+
+async def expect(history, condition, what, seconds=60):
+    """Waits for the condition. Giving up is recorded, so that the checks still run."""
+    try:
+        await until(condition, what, seconds)
+    except AssertionError as error:
+        history.surprises.append(str(error))
 
 
 class Cluster:

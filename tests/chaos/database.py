@@ -18,7 +18,7 @@ class Database(Protocol):
     hosts: list[str]
     # The host that is writable now, for the run's own connections.
     url: str
-    # Held while commits can be lost. The run takes it to change a system's lanes.
+    # Held while commits can be lost. The run holds it until a change of lanes is complete.
     durable: asyncio.Lock
 
     def __init__(self, folder: Path, history: History): ...

@@ -5,12 +5,12 @@ import random
 import signal
 import time
 from collections import defaultdict
+from functools import partial
 from typing import NamedTuple
 
-from tests.chaos.cluster import APIS, WORKERS
+from tests.chaos.cluster import APIS, WORKERS, expect
 from tests.chaos.history import Fault, Layout
 from tests.chaos.workload import RESHAPED
-from tests.support.waiting import until
 
 # The database adds its own kinds.
 KINDS = {
@@ -128,7 +128,8 @@ class Nemesis:
         async with self._silent_first_host:
             cluster.first_host.silence()
             await cluster.restart(step.target, signal.SIGTERM, 0)
-            await until(lambda: cluster.is_ready(step.target), f"{step.target} to be ready")
+            ready = partial(cluster.is_ready, step.target)
+            await expect(self._history, ready, f"{step.target} to get past a silent host")
             cluster.first_host.heal(resume=True)
 
     async def _trouble(self, step, chance):
@@ -169,12 +170,22 @@ class Nemesis:
         """
         systems = [self._history.systems[number] for number in chance.sample(RESHAPED, 3)]
         failing = [chance.choice(list(s.topics)) for s in systems] if chance.random() < 0.5 else []
-        trouble = asyncio.create_task(self._disturb(failing, "fail", step.seconds))
-        for _ in range(2):
-            await asyncio.sleep(step.seconds * chance.random() / 2)
-            async with self._cluster.database.durable:
+        async with self._cluster.database.durable:
+            trouble = asyncio.create_task(self._disturb(failing, "fail", step.seconds))
+            for _ in range(2):
+                await asyncio.sleep(step.seconds * chance.random() / 2)
                 await asyncio.gather(*(self._change_lanes(system, chance) for system in systems))
-        await trouble
+            await trouble
+            for system in systems:
+                changed = partial(self._has_changed_lanes, system)
+                await expect(self._history, changed, f"the lanes of {system.id} to change")
+
+    async def _has_changed_lanes(self, system):
+        reply = await self._clients.send(system.tenant, "GET", f"/api/systems/{system.id}/lanes")
+        if reply and reply.status == 200 and not reply.json["changing"]:
+            return True
+        await asyncio.sleep(0.2)
+        return False
 
     async def _change_lanes(self, system, chance):
         # A system that began by key stays so, which lets its keys be checked across streams.

@@ -7,7 +7,7 @@ from functools import partial
 
 import aiohttp
 
-from tests.chaos.cluster import Cluster
+from tests.chaos.cluster import Cluster, expect
 from tests.chaos.faults import Nemesis, plan, planned_seconds
 from tests.chaos.history import Failure, Gap
 from tests.chaos.outside import Mail, Receivers, decode_page
@@ -15,7 +15,6 @@ from tests.chaos.publishers import Publishers
 from tests.chaos.workload import TENANTS, Clients, create_systems
 from tests.support.client import System
 from tests.support.postgres import connect
-from tests.support.waiting import until
 
 # The longest wait before an email is tried again is a minute.
 _DRAIN_SECONDS = 150
@@ -47,7 +46,7 @@ async def run(folder, history, database, *, seed, events, faults, pooled=False, 
             publishing = tasks.create_task(publishers.run(seed))
             await nemesis.run(steps)
             say("The faults are over.")
-            await _wait(history, lambda: publishers.acknowledged >= events, "the publishers", 600)
+            await expect(history, lambda: publishers.acknowledged >= events, "the publishers", 600)
             publishers.stop = True
             await publishing
             await _drain(cluster, clients, history)
@@ -65,14 +64,6 @@ async def _report(history, publishers, say):
         await asyncio.sleep(_REPORT_SECONDS)
         counts = f"{publishers.acknowledged:,} events, {len(history.requests):,} requests"
         say(f"{len(history.faults)} faults, {counts}.")
-
-
-async def _wait(history, condition, what, seconds=_DRAIN_SECONDS):
-    """Giving up is recorded, so that the checks still say what is missing."""
-    try:
-        await until(condition, what, seconds)
-    except AssertionError as error:
-        history.surprises.append(str(error))
 
 
 async def _drain(cluster, clients, history):
@@ -99,7 +90,7 @@ async def _drain(cluster, clients, history):
         conditions += [(partial(caught_up, t), lambda: f"catching up: {behind}") for t in TENANTS]
         conditions += [(none_in("alerts WHERE sent_at IS NULL"), "the alerts to be sent")]
         for condition, what in conditions:
-            await _wait(history, condition, what, deadline - time.monotonic())
+            await expect(history, condition, what, deadline - time.monotonic())
     for name in cluster.nodes:
         cluster.note_if_dead(name)
 
