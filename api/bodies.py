@@ -30,13 +30,10 @@ class Payload(NamedTuple):
         return cls(data, request.headers.get("Content-Type", "").lower().startswith(_LINE_TYPES))
 
 
-Budget = Shares
-
-
 class Body:
     """One request's body, which counts against the budget until `release`."""
 
-    def __init__(self, budget: Shares, limit: int, tenant: str = "") -> None:
+    def __init__(self, budget: Shares, limit: int, tenant: str) -> None:
         self._budget = budget
         self._claim = Claim(tenant)
         self._limit = limit

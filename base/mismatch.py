@@ -1,4 +1,4 @@
-"""Says in JSON's words, and not in Python's, why msgspec refused a value."""
+"""Explains why msgspec refused a value, in terms of JSON types instead of Python's."""
 
 import re
 
@@ -25,7 +25,7 @@ _BOUNDS = {
 def mismatch(cause: str) -> str:
     """The rest of a sentence that begins with the field's name."""
     if wrong := _WRONG_TYPE.fullmatch(cause):
-        # Null mostly means "left out", which is not what the sender of a value is after.
+        # Null mostly means "left out", so it is not offered to someone who sent a value.
         kinds = [_TYPES.get(each, each) for each in wrong[1].split(" | ") if each != "null"]
         return f"must be {' or '.join(kinds) or 'null'}."
     for pattern, plain in _BOUNDS.items():

@@ -143,7 +143,8 @@ def _successes(operation: Operation, schemas: Schemas) -> Json:
 def _statuses(operation: Operation) -> list[int]:
     statuses = [401, 403, 404, 422, 503]
     statuses += [400, 413, 415] if operation.method in ("POST", "PUT", "PATCH") else []
-    statuses += [409, 429] if operation.method == "POST" else []
+    statuses += [409] if operation.method != "GET" else []
+    statuses += [429] if operation.method == "POST" else []
     return sorted([*statuses, 410] if operation.reaches_back else statuses)
 
 

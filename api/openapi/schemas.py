@@ -1,4 +1,4 @@
-"""JSON Schemas of the types that the routes validate with and answer."""
+"""JSON Schemas of the types that the routes accept and return."""
 
 import re
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ class Schemas:
             self.components[name] = schema | {"title": name}
             if name in EXAMPLES:
                 self.components[name]["examples"] = [EXAMPLES[name]]
-        # It inherits the defaults of a new system, but an answer always has every field.
+        # It inherits the defaults of a new system, but a response always has every field.
         system = self.components["System"]
         system["required"] = list(system["properties"])
 

@@ -40,7 +40,7 @@ _Schema = Annotated[
 
 
 class EventTypeDetails(Input, kw_only=True):
-    """What is known of an event type. It replaces what was known before."""
+    """The details of an event type. They replace all earlier details."""
 
     description: Annotated[str, Meta(max_length=2000)] | None = None
     example: Raw = msgspec.field(default_factory=lambda: Raw(_NULL))

@@ -1,8 +1,9 @@
 """Reads the body of a publish request into drafts, keeping the bytes of each `data` unchanged."""
 
 import asyncio
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import msgspec
@@ -19,6 +20,7 @@ MAX_ATTRIBUTES_BYTES = 8192
 # Parsing work, in bytes of data.
 _WORK_PER_EVENT = 1024
 _WORK_PER_STEP = 256 << 10
+_SMALLEST_EVENT = len('{"type":"","data":1},')
 _ABSENT = Raw(b"null")
 _TEXT_OR_NUMBER = {"type": ["string", "number", "null"]}
 _ATTRIBUTES = {"type": ["object", "null"], "additionalProperties": {"type": "string"}}
@@ -118,10 +120,21 @@ def check_data(data: bytes, limits: Limits, field: str = "data") -> None:
 
 
 def _parse_array(body: bytes, limits: Limits, stream: str | None) -> Iterator[Draft]:
+    may_be_too_many = len(body) > _SMALLEST_EVENT * limits.request_events
     with explained(list[NewEvent], body):
-        events = _MANY.decode(body)
-    _check_count(len(events), limits)
+        events = _decode_counting(body, limits) if may_be_too_many else _MANY.decode(body)
     return (_draft(event, limits, stream, f"[{index}].") for index, event in enumerate(events))
+
+
+def _decode_counting(body: bytes, limits: Limits) -> Sequence[NewEvent]:
+    """Stops at the first event past the limit. A body can hold a hundred times as many."""
+    count = itertools.count(1)
+
+    class Counted(NewEvent):
+        def __post_init__(self) -> None:
+            _check_count(next(count), limits)
+
+    return msgspec.json.decode(body, type=list[Counted])
 
 
 def _parse_lines(body: bytes, limits: Limits, stream: str | None) -> Iterator[Draft]:

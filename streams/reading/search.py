@@ -8,8 +8,6 @@ from datetime import datetime, timedelta, tzinfo
 from functools import cache
 from typing import NamedTuple
 
-from msgspec import Raw
-
 from base.errors import Invalid
 from base.postgres.database import MAX_BIGINT, Session
 from base.times import parse_time
@@ -17,7 +15,7 @@ from streams.catalogue.overlap import overlap
 from streams.events import TYPE, Event
 from streams.reading.lookups import PAGE_BYTES, position_at
 from streams.reading.matching import key_positions, matching_positions
-from streams.reading.scanner import WEIGHT
+from streams.reading.scanner import COLUMNS, WEIGHT, event_from
 from streams.tables import HEAD
 from streams.topics import (
     EVERYTHING,
@@ -211,9 +209,7 @@ async def find(
         )
         heavy = bool(rows) and rows[-1]["total"] >= PAGE_BYTES
         for row in rows:
-            fields = {**row, "tenant": tenant, "data": Raw(row["data"])}
-            del fields["total"]
-            event = Event(**fields)
+            event = event_from(row, tenant)
             if wanted.accepts(event) and (selectors is None or accepted(selectors, event)):
                 events.append(event)
         if len(rows) == count or heavy:
@@ -269,11 +265,11 @@ def _statement(newest: bool, by_key: bool, data_bytes: int | None) -> str:
     if by_key:
         where = f"{kind_sql('e')} LIKE ANY ($2::text[]) AND {attributes}"
         positions = key_positions("$7::text", "$3", "$4", where, "$6", descending=newest)
-    data, weight = (f"substring(data FOR {data_bytes})", "0") if data_bytes else ("data", WEIGHT)
+    columns, weight = COLUMNS, WEIGHT
+    if data_bytes:
+        columns, weight = COLUMNS.removesuffix("data") + f"substring(data FOR {data_bytes})", "0"
     return f"""
-    SELECT id, type, timestamp, stream, sequence, position, key, attributes, erased,
-           {data} AS data, total
-    FROM (
+    SELECT {columns}, total FROM (
         SELECT e.*, sum({weight}) OVER (ORDER BY e.position {order}) AS total
         FROM ({positions}) found, LATERAL (
             SELECT * FROM inorder.events WHERE tenant = $1 AND position = found.position LIMIT 1

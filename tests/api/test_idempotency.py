@@ -8,7 +8,7 @@ def keyed(key):
     return {"headers": {"Idempotency-Key": key}}
 
 
-async def test_racing_repeats_on_two_nodes_get_the_first_answer(node, receiver):
+async def test_racing_repeats_on_two_nodes_get_the_first_response(node, receiver):
     nodes = [await node(role="api"), await node(role="api")]
     system = await nodes[0].system(receiver.url)
     for path, body in {
@@ -50,7 +50,7 @@ async def test_a_key_belongs_to_its_caller_and_lasts_a_day(api, sql):
     assert [await position(api), await position(api)] == [3, 3]
 
 
-async def test_the_work_and_its_answer_are_stored_together_or_not_at_all(api, sql):
+async def test_the_work_and_its_response_are_stored_together_or_not_at_all(api, sql):
     await api.refused(422, "POST", "/api/systems", {}, **keyed("k"))
     cut = "CHECK (pg_terminate_backend(pg_backend_pid()))"
     await sql.execute(f"ALTER TABLE inorder.idempotency ADD CONSTRAINT cut {cut}")

@@ -141,12 +141,12 @@ async def test_a_scoped_owner_sees_nothing_outside_the_scope_on_any_route(api, r
     order = ["GET", "PUT", "PATCH", "POST", "DELETE"]
     routes = sorted(registered_routes(api), key=lambda route: order.index(route[0]))
     leaks, everything, delivered = set(), "", len(receiver.requests)
-    for system in (early,):
+    for system in (early, late, halted):
         owner = await api.new_key(*SCOPES, systemId=system.id)
         values = {
             "system_id": [system.id],
             "webhook_id": [webhook["id"] for webhook in system.webhooks],
-            "attempt_id": [attempt.get("id") for attempt in await system.listed("attempts")],
+            "attempt_id": [attempt["id"] for attempt in await system.listed("attempts")],
             "event_id": ids,
             "stream": ["order", "user", "leak-stream"],
         }
@@ -165,6 +165,9 @@ async def test_a_scoped_owner_sees_nothing_outside_the_scope_on_any_route(api, r
                 # A response may repeat what the owner sent, but only in an error or as a topic.
                 given = "/".join(map(str, (body or {}).values()))
                 echoed = f"{path} {given}" if reply.status >= 400 else ""
+                # Status and history keep the bare ids of events that the system's webhooks got.
+                if system is not early and not re.search("events|attempts|parked", template):
+                    echoed += " ".join(ids)
                 found = MARKER.findall(reply.body.decode())
                 if any(text not in topics and text not in echoed for text in found):
                     leaks.add(f"{method} {template}")

@@ -66,7 +66,7 @@ async def test_the_docs_page_loads_its_assets_from_the_package(api):
         assert (await api.using(None).send("GET", f"/{asset}")).status == 200
 
 
-async def test_schemathesis_finds_no_500_and_no_undescribed_answer(node, receiver, tmp_path):
+async def test_schemathesis_finds_no_500_and_no_undescribed_response(node, receiver, tmp_path):
     # A generated URL must never be dialled: no worker runs, and every sample goes to the receiver.
     api = await node(role="api")
     post = api.services.sender.post

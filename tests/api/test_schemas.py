@@ -146,9 +146,8 @@ async def test_numbers_are_compared_exactly(child):
 
 
 async def test_format_is_checked_only_for_the_drafts_that_assert_it(child):
-    for draft, valid in (
-        ("", True),
-        ('"$schema":"http://json-schema.org/draft-07/schema#",', False),
-    ):
-        schema = f'{{{draft}"format":"email"}}'.encode()
-        assert (await child.run(Job(schema, [b'"x"']), 10)).values == [valid]
+    checked = [f"http://json-schema.org/draft-0{n}/schema#" for n in (4, 6, 7)]
+    unchecked = [f"https://json-schema.org/draft/{name}/schema" for name in ("2019-09", "2020-12")]
+    for draft in (*checked, *unchecked, None):
+        schema = json.dumps({"format": "email"} | ({"$schema": draft} if draft else {})).encode()
+        assert (await child.run(Job(schema, [b'"x"']), 10)).values == [draft not in checked]

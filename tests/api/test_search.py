@@ -125,6 +125,17 @@ async def test_pages_of_large_events_are_short_and_miss_nothing(api):
     assert await found(api, order="newest", search="k") == [5, 4, 3, 2, 1]
 
 
+async def test_an_erased_event_reads_as_erased_everywhere(api):
+    await api.publish(id="gone", key="ada", attributes={"a": "b"})
+    await api.post("/api/erasures", {"key": "ada"})
+    pages = (path(), path(order="newest"), "/api/streams/user/events")
+    events = [(await api.get(page))["data"][0] for page in pages]
+    for event in (*events, await api.get("/api/events/gone")):
+        assert (event["erased"], event["data"]) == (True, None)
+        assert event.keys().isdisjoint({"key", "attributes"})
+    assert await found(api, key="ada") == []
+
+
 async def test_a_topic_that_matches_nothing_gets_its_likely_meaning(api):
     async def warnings(topic):
         return (await api.get(str(URL("/api/topic-warnings").with_query(topic=topic))))["warnings"]

@@ -7,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from base.decoding import nested_deeper
-from base.errors import Invalid
+from base.errors import Invalid, TooLarge
 from base.times import parse_time
+from streams.events import Limits
+from streams.publishing.parsing import parse_events
 
 TEXT = st.text('[]{}"\\ab', max_size=6)
 VALUES = st.recursive(
@@ -58,3 +60,10 @@ def test_a_zone_settles_a_local_time_unless_the_clocks_change():
 def test_what_is_no_time_is_refused(text):
     with pytest.raises(Invalid, match="`at`"):
         parse_time(text, "at")
+
+
+def test_an_array_is_refused_at_its_first_event_past_the_limit():
+    limits, event = Limits(request_events=3), b'{"type":"t","data":1}'
+    assert len(parse_events(b"[%b]" % b" , ".join([event] * 3), limits, stream="s")) == 3
+    with pytest.raises(TooLarge, match="more than 3 events"):
+        parse_events(b"[%b, never read" % b",".join([event] * 4), limits, stream="s")

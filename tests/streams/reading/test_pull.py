@@ -16,7 +16,7 @@ async def test_next_moves_past_events_that_do_not_match(api):
     assert pages == [([1, 3], 3), ([4], 5), ([], 5)]
 
 
-async def test_a_long_poll_is_answered_by_the_first_match_on_any_node(node):
+async def test_a_long_poll_returns_at_the_first_match_on_any_node(node):
     reader, writer = await node(role="api"), await node(role="api")
     poll = asyncio.create_task(reader.get("/api/events?after=0&topic=b&wait=60"))
     await until(lambda: waiting(reader))
@@ -26,7 +26,7 @@ async def test_a_long_poll_is_answered_by_the_first_match_on_any_node(node):
     assert ([e["position"] for e in page["data"]], page["next"]) == ([2], 2)
 
 
-async def test_a_long_poll_that_runs_out_has_moved_on(api):
+async def test_a_long_poll_that_times_out_still_advances(api):
     await api.publish("a/x", count=3)
     assert await api.get("/api/events?topic=b&wait=0.05") == {"data": [], "next": 3}
 
