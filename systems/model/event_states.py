@@ -113,10 +113,3 @@ async def _for_webhook(
         passed = past["jumped"] or ahead or event.erased
         delivery.state = "passed_over" if passed else "delivered"
     return delivery
-
-
-Fate = EventDelivery
-
-
-async def fates(context: Context, system_id: str, event: Event) -> list[Fate]:
-    return await deliveries_of(context, system_id, event)

@@ -39,4 +39,4 @@ async def list_history(context: Context, id: str, paging: Paging) -> Page[Histor
     )
 
 
-from systems.model.attempts import Attempt as Attempt, AttemptFilter as AttemptFilter, Kind as Kind  # noqa
+from systems.model.attempts import Kind as Kind  # noqa

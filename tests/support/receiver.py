@@ -64,7 +64,7 @@ class Receiver:
         return [each for each in self.requests if path in (None, each.path)]
 
     def sent(self, path=None):
-        """The last position of each request, whatever it was answered."""
+        """The last position of each request, whatever its response."""
         return [each.position for each in self.at(path)]
 
     def accepted(self, path=None):
@@ -79,7 +79,7 @@ class Receiver:
         return self.at(path)
 
     def hold(self, status=200):
-        """Leaves requests unanswered until the returned event is set."""
+        """Holds responses back until the returned event is set."""
         gate = asyncio.Event()
 
         async def respond(_):
@@ -93,9 +93,10 @@ class Receiver:
         headers = {name.lower(): value for name, value in request.headers.items()}
         delivery = Delivery(request.raw_path, headers, await request.read())
         self.requests.append(delivery)
-        answer = self.respond(delivery) if callable(self.respond) else self.respond
-        if inspect.isawaitable(answer):
-            answer = await answer
-        response = web.Response(status=answer) if isinstance(answer, int) else answer
+        response = self.respond(delivery) if callable(self.respond) else self.respond
+        if inspect.isawaitable(response):
+            response = await response
+        if isinstance(response, int):
+            response = web.Response(status=response)
         delivery.status = response.status
         return response

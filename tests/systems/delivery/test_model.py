@@ -3,8 +3,10 @@
 import asyncio
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import aiohttp
+import pytest
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -16,9 +18,11 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from tests.support.lanes import lane_of
 from tests.support.mail import MailServer
 from tests.support.nodes import node_in_process
 from tests.support.receiver import Receiver
+from tests.support.waiting import until
 
 KINDS = ["a/x", "a/y", "b/x", "b/y"]
 TOPICS = {"*": KINDS, "a": ["a/x", "a/y"], "*/x": ["a/x", "b/x"], "b/y, a/x": ["b/y", "a/x"]}
@@ -42,12 +46,12 @@ class Hook:
 
 
 class Model:
-    """One event at a time, to every webhook that owes it. A failure is final."""
+    """One event at a time, to every webhook that has it pending. A failure is final."""
 
     def __init__(self):
         self.log, self.hooks, self.state, self.halts = [], [], "stopped", 0
 
-    def owing(self, position):
+    def waiting_for(self, position):
         kind = self.log[position - 1]
         return [
             h for h in self.hooks if h.done < position and kind in TOPICS[h.topics[position - 1]]
@@ -55,11 +59,13 @@ class Model:
 
     @property
     def cursor(self):
-        return next((p - 1 for p in range(1, len(self.log) + 1) if self.owing(p)), len(self.log))
+        return next(
+            (p - 1 for p in range(1, len(self.log) + 1) if self.waiting_for(p)), len(self.log)
+        )
 
     def run(self):
         while self.state == "running" and (position := self.cursor + 1) <= len(self.log):
-            for hook in self.owing(position):
+            for hook in self.waiting_for(position):
                 hook.requests.append((position, hook.accepted, not hook.failing))
                 if hook.failing:
                     hook.blocked_at, self.state = position, "halted"
@@ -121,7 +127,7 @@ class Machine(RuleBasedStateMachine):
         hook.topic = topic
 
     @rule(pick=picks)
-    def break_or_mend_a_receiver(self, pick):
+    def break_or_fix_a_receiver(self, pick):
         self.hook(pick).failing ^= True
 
     @rule()
@@ -140,7 +146,7 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def skip(self):
         position = min(h.blocked_at for h in self.model.hooks if (h.blocked_at or 0) > h.done)
-        blocked = [h for h in self.model.owing(position) if (h.blocked_at or 0) >= position]
+        blocked = [h for h in self.model.waiting_for(position) if (h.blocked_at or 0) >= position]
         self.run(self.system.post("skip", {"eventId": self.ids[position - 1]}))
         for hook in blocked:
             hook.done = position
@@ -175,7 +181,103 @@ class Machine(RuleBasedStateMachine):
         assert actions.count("halted") == self.model.halts
 
 
-def test_delivery_follows_the_model(databases):
+class LaneModel:
+    """One webhook. A refused event blocks its lane until the next start, and nothing else."""
+
+    def __init__(self):
+        self.log, self.refused, self.running = [], set(), True
+        self.lanes = self.wanted = (1, "key")
+        # Each request: its position, its lane, and whether it is accepted.
+        self.requests, self.accepted, self.blocked = [], set(), set()
+
+    def lane(self, position):
+        (stream, key), (lanes, by) = self.log[position - 1], self.lanes
+        return lane_of((by == "key" and key) or stream, lanes)
+
+    @property
+    def pending(self):
+        return [p for p in range(1, len(self.log) + 1) if p not in self.accepted]
+
+    def run(self):
+        if self.lanes != self.wanted:
+            barrier = max((request[0] for request in self.requests), default=0)
+            self.send(barrier)
+            if any(position <= barrier for position in self.pending):
+                return
+            self.lanes = self.wanted
+        self.send(len(self.log))
+
+    def send(self, through):
+        for position in self.pending:
+            if self.running and position <= through and self.lane(position) not in self.blocked:
+                accepted = self.log[position - 1][1] not in self.refused
+                self.requests.append((position, self.lane(position), accepted))
+                (self.accepted if accepted else self.blocked).add(
+                    position if accepted else self.lane(position)
+                )
+
+
+class LaneMachine(RuleBasedStateMachine):
+    # One key is hot, and some events have none.
+    keys = st.sampled_from(["hot", "hot", "hot", None, "a", "b", "c", "d"])
+
+    def __init__(self, run, api, receiver, tenant):
+        super().__init__()
+        self.run, self.receiver, self.model = run, receiver, LaneModel()
+        run(api.post("/api/tenants", {"id": tenant}))
+        self.api = api.using(tenant=tenant)
+        self.system = run(self.api.system(receiver.url, retry={"schedule": [3600]}))
+        receiver.requests.clear()
+        receiver.respond = lambda d: 503 if d.json.get("key") in self.model.refused else 200
+
+    @rule(events=st.lists(st.tuples(st.sampled_from("st"), keys), min_size=1, max_size=8))
+    def publish(self, events):
+        new = [{"stream": stream, "type": "x", "key": key, "data": 0} for stream, key in events]
+        self.run(self.api.post("/api/events", new))
+        self.model.log += events
+
+    @rule(lanes=st.sampled_from([1, 2, 3, 8]), by=st.sampled_from(["key", "key", "stream"]))
+    def change_lanes(self, lanes, by):
+        self.run(self.api.patch(self.system.path, {"lanes": lanes, "laneBy": by}))
+        self.model.wanted = (lanes, by)
+
+    @rule(key=keys)
+    def refuse_or_accept_a_key(self, key):
+        self.model.refused ^= {key}
+
+    @rule()
+    def start(self):
+        self.run(self.system.start())
+        self.model.running, self.model.blocked = True, set()
+
+    @rule()
+    def stop(self):
+        self.run(self.system.stop())
+        self.model.running = False
+
+    @invariant()
+    def the_receiver_got_what_the_model_says(self):
+        model = self.model
+        model.run()
+
+        async def settled():
+            lanes = await self.api.get(f"{self.system.path}/lanes")
+            return (
+                (lanes["lanes"], lanes["laneBy"]) == model.lanes
+                and len(await self.system.listed("attempts")) >= len(model.requests)
+                and sum(lane["pending"] for lane in lanes["data"]) == len(model.pending)
+            )
+
+        self.run(until(settled, lambda: f"{model.requests}, not {self.receiver.sent()}"))
+        got = [(d.position, d.json.get("lane", 0), d.accepted) for d in self.receiver.requests]
+        assert sorted(got, key=itemgetter(1)) == sorted(model.requests, key=itemgetter(1))
+
+    def teardown(self):
+        self.run(self.api.delete(self.system.path))
+
+
+@pytest.mark.parametrize(("kind", "examples"), [(Machine, 25), (LaneMachine, 15)])
+def test_delivery_follows_the_model(databases, kind, examples):
     async def set_up(stack):
         enter = stack.enter_async_context
         url, session = await enter(databases.fresh()), await enter(aiohttp.ClientSession())
@@ -187,13 +289,13 @@ def test_delivery_follows_the_model(databases):
         try:
             api, receiver = runner.run(set_up(stack))
             quick = settings(
-                max_examples=25,
+                max_examples=examples,
                 stateful_step_count=30,
                 deadline=None,
                 database=None,
                 suppress_health_check=list(HealthCheck),
             )
-            machine = seed(7)(lambda: Machine(runner.run, api, receiver, next(tenants)))
+            machine = seed(7)(lambda: kind(runner.run, api, receiver, next(tenants)))
             run_state_machine_as_test(machine, settings=quick)
         finally:
             runner.run(stack.aclose())
