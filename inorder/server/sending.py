@@ -36,7 +36,7 @@ def start_sending(
 
 
 def start_alerts(
-    stack: AsyncExitStack, settings: Settings, services: Services, db: Database, jobs: object = None
+    stack: AsyncExitStack, settings: Settings, services: Services, db: Database
 ) -> Callable[[], Awaitable[None]]:
     """Returns the function that stops them."""
     mailer, url = mailer_of(settings), None

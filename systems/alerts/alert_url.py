@@ -4,7 +4,7 @@ import msgspec
 
 from systems.alerts.mailers import NotSent
 from systems.outbound.destination import basic_authorization, split_url
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from systems.outbound.faults import OwnFault
 from systems.outbound.profiles import USER_AGENT
 from systems.outbound.sender import Sender

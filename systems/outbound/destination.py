@@ -20,10 +20,10 @@ _HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*\.?|[0-9a-f]*:[0-9a-f:
 _TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]{1,128}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _VISIBLE_ASCII = "".join(map(chr, range(33, 127)))
-_OUR_PREFIXES = ("inorder-", "webhook-", "content-", "proxy-")
+_RESERVED_PREFIXES = ("inorder-", "webhook-", "content-", "proxy-")
 # CloudEvents' handshake has the sender name itself in `WebHook-Request-Origin`.
 _ALLOWED_PREFIX = "webhook-request-"
-_OUR_HEADERS = {
+_RESERVED_HEADERS = {
     *("host", "connection", "keep-alive", "transfer-encoding", "te", "trailer", "upgrade"),
     *("expect", "accept-encoding"),
     *(name for profile in PROFILES.values() for name in profile.header_names),
@@ -101,7 +101,7 @@ def origin_of(url: str) -> tuple[str, str | None, int | None]:
 
 
 def host_of(url: str) -> str:
-    """All of a URL that alerts and logs show: its path or query may hold a token."""
+    """Alerts and logs show no more of a URL, because its path or query may hold a token."""
     return urlsplit(url).netloc
 
 
@@ -119,8 +119,8 @@ def check_headers(headers: dict[str, str], *, basic_auth: bool, profile: str = "
         lower = name.lower()
         if not _TOKEN.fullmatch(name):
             raise invalid("headers", f"name {shown(name)} must be letters, digits and `-`.")
-        prefixed = lower.startswith(_OUR_PREFIXES) and not lower.startswith(_ALLOWED_PREFIX)
-        if prefixed or lower in _OUR_HEADERS or lower in PROFILES[profile].header_names:
+        prefixed = lower.startswith(_RESERVED_PREFIXES) and not lower.startswith(_ALLOWED_PREFIX)
+        if prefixed or lower in _RESERVED_HEADERS or lower in PROFILES[profile].header_names:
             raise invalid("headers", f"name {shown(name)} is one that Inorder sets. Rename it.")
         if lower in seen:
             raise invalid("headers", f"has {shown(name)} twice. Keep one.")

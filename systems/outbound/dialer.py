@@ -12,11 +12,12 @@ from aiohappyeyeballs import start_connection
 
 from systems.outbound.connection import Connection
 from systems.outbound.destination import basic_authorization, split_url
-from systems.outbound.exchange import Endpoint, header_lines
+from systems.outbound.endpoint import Endpoint, header_lines
 from systems.outbound.faults import (
     NoResponse,
     ProxyFault,
     Refused,
+    need_descriptors,
     raise_if_own,
     reason,
 )
@@ -157,6 +158,7 @@ class Dialer:
             raise ProxyFault(f"The proxy in INORDER_PROXY_URL is unreachable. {cause}") from None
 
     def _context(self, endpoint: Endpoint) -> ssl.SSLContext:
+        need_descriptors()
         return own_context(endpoint.tls) if endpoint.tls else self._default_context
 
     @cached_property

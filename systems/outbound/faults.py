@@ -2,6 +2,7 @@
 
 import errno
 import os
+from contextlib import ExitStack
 
 from base.errors import InorderError
 
@@ -37,6 +38,14 @@ class Disconnected(NoResponse):
 def raise_if_own(error: OSError) -> None:
     if error.errno in _OUT_OF_RESOURCES:
         raise OwnFault(f"This machine is out of resources: {reason(error)}") from error
+
+
+def need_descriptors() -> None:
+    """Raises OSError unless a few are free. C libraries take a file that they cannot open for an
+    empty one, and so report an unknown name or an unknown authority."""
+    with ExitStack() as opened:
+        for _ in range(3):
+            opened.callback(os.close, os.open(os.devnull, os.O_RDONLY))
 
 
 def reason(error: OSError) -> str:

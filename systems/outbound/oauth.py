@@ -12,7 +12,7 @@ import msgspec
 
 from systems.model.credentials import OAuthClient
 from systems.outbound.destination import basic_authorization, wire_url
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from systems.outbound.profiles import USER_AGENT
 from systems.outbound.sender import Response, Sender
 from systems.outbound.tls import TlsSettings
@@ -88,9 +88,8 @@ async def access_token(
 async def _fetch(sender: Sender, grant: Grant, cached: _Cached, seconds: float) -> str | Response:
     began = time.monotonic()
     response = await _ask(sender, grant, cached.in_form, seconds)
-    left = began + seconds - time.monotonic()
-    if response.status in (400, 401, 403) and left > 0:
-        second = await _ask(sender, grant, not cached.in_form, left)
+    if response.status in (400, 401, 403):
+        second = await _ask(sender, grant, not cached.in_form, seconds)
         if second.accepted:
             response, cached.in_form = second, not cached.in_form
     fields = _fields(response)

@@ -7,20 +7,25 @@ those that respond:
   connections and take turns. Their requests run to their own deadlines.
 - Any other request gets the place of an idle connection, or else of a request that has hung for
   `_SLOW_SECONDS`, whose URL is then slow. The URL that responded most recently is served first.
+- An eighth of the connections is kept for URLs whose last request was quick.
 """
 
 import asyncio
 import heapq
 import itertools
+import logging
 import resource
 from collections.abc import Hashable
 from typing import NamedTuple
 
 from systems.outbound.connection import Connection
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from systems.outbound.faults import NoDescriptor
 
+log = logging.getLogger("inorder")
+
 _SLOW_SECONDS = 2.0
+_LOG_SECONDS = 60
 _WAIT_SECONDS = 3.0
 _IDLE_SECONDS = 15
 # A connection that has been idle for less is probably between two requests of a backlog.
@@ -72,6 +77,7 @@ class Pool:
         self._waiting: list[_Waiter] = []
         self._waiting_slow: list[_Waiter] = []
         self._numbers = itertools.count()
+        self._quiet_until = 0.0
         self._tick: asyncio.TimerHandle | None = None
         self._sweep = self._loop.call_later(1, self._close_old)
 
@@ -98,7 +104,7 @@ class Pool:
             if waiter.granted.done() and not waiter.granted.cancelled():
                 waiter.granted.result().close()
             if isinstance(error, TimeoutError):
-                raise NoDescriptor(_NO_DESCRIPTOR) from None
+                raise self._shortage() from None
             raise
 
     def release(self, connection: Connection, endpoint: Endpoint, began: float) -> None:
@@ -136,13 +142,21 @@ class Pool:
         if not fresh and (idle := self._idle_by_key.get(endpoint.key)):
             connection = idle.popitem()[0]
             del self._idle[connection]
-        elif may_open and (len(self._open) < self._limit or self._make_room()):
+        elif may_open and self._find_room(endpoint):
             connection = Connection(endpoint.key, self._forget)
             self._open.add(connection)
         else:
             return None
         (self._busy_slow if slow else self._busy)[connection] = self._loop.time()
         return connection
+
+    def _find_room(self, endpoint: Endpoint) -> bool:
+        responds = self._last_ended.get(endpoint.url, 0) > 0
+        most = self._limit if responds else self._limit - self._limit // 8
+        while len(self._open) >= most:
+            if not self._make_room():
+                return False
+        return True
 
     def _make_room(self) -> bool:
         now = self._loop.time()
@@ -154,11 +168,17 @@ class Pool:
             break
         for connection, since in self._busy.items():
             if now - since >= _SLOW_SECONDS:
-                connection.interrupt(NoDescriptor(_NO_DESCRIPTOR))
+                connection.interrupt(self._shortage())
                 self._forget(connection)
                 return True
             break
         return False
+
+    def _shortage(self) -> NoDescriptor:
+        if self._loop.time() >= self._quiet_until:
+            self._quiet_until = self._loop.time() + _LOG_SECONDS
+            log.warning("%s. Now there is room for %d connections", _NO_DESCRIPTOR, self._limit)
+        return NoDescriptor(_NO_DESCRIPTOR)
 
     def _serve(self) -> None:
         for queue, slow in ((self._waiting, False), (self._waiting_slow, True)):

@@ -6,22 +6,25 @@ threads, a few slow names would hold up all the others.
 
 import asyncio
 import errno
-import os
 import socket
 import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from ipaddress import ip_address
 
-from systems.outbound.faults import NoDescriptor, NoResponse, OwnFault, raise_if_own
+from systems.outbound.faults import (
+    NoDescriptor,
+    NoResponse,
+    OwnFault,
+    need_descriptors,
+    raise_if_own,
+)
 
 _CACHE_SECONDS = 10
 # A name that resolved within this time may exceed the limit on lookups, which slow names fill.
 _KNOWN_SECONDS = 3600
 _PAUSE_SECONDS = 0.5
 _MOST_CACHED = 50_000
-# What the C library may need at once for a lookup.
-_DESCRIPTORS_NEEDED = 3
 
 Outcome = list[str] | OSError
 
@@ -85,18 +88,12 @@ def is_address(host: str) -> bool:
 def _look_up(host: str) -> Outcome:
     """Without a free descriptor, the C library may report that the name does not exist."""
     try:
-        _need_descriptors()
+        need_descriptors()
         try:
             found = socket.getaddrinfo(host.encode(), None, type=socket.SOCK_STREAM)
         except socket.gaierror as error:
-            _need_descriptors()
+            need_descriptors()
             return OSError(errno.ENOMEM, "") if error.errno == socket.EAI_MEMORY else OSError()
     except OSError as error:
         return error
     return list(dict.fromkeys(str(each[4][0]) for each in found))
-
-
-def _need_descriptors() -> None:
-    with ExitStack() as opened:
-        for _ in range(_DESCRIPTORS_NEEDED):
-            opened.callback(os.close, os.open(os.devnull, os.O_RDONLY))

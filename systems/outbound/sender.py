@@ -10,15 +10,15 @@ from msgspec import Struct
 
 from systems.outbound.connection import Connection, HandshakeCut
 from systems.outbound.dialer import LOGIN_STATUSES, Dialer, Proxy
-from systems.outbound.exchange import Endpoint, header_lines
+from systems.outbound.endpoint import Endpoint, header_lines
 from systems.outbound.faults import (
     Disconnected,
     NoResponse,
+    OwnFault,
     Refused,
     raise_if_own,
     reason,
 )
-from systems.outbound.faults import OwnFault as OwnFault
 from systems.outbound.guard import Guard
 from systems.outbound.pool import Descriptors, Pool
 from systems.outbound.resolver import Resolver
@@ -103,7 +103,7 @@ class Sender:
             excerpt = kept.decode(errors="replace").replace("\0", "\ufffd")
         if 200 <= reader.status < 300:
             return Response(reader.status, None, excerpt)
-        if reader.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver tired of waiting for us.
+        if reader.status == HTTPStatus.REQUEST_TIMEOUT:  # The receiver gave up waiting.
             self._raise_if_paused(stalled, seconds)
         if connection.forwarded and reader.status in LOGIN_STATUSES:
             await self._dialer.check_login(endpoint, self._now() + seconds)
@@ -142,7 +142,7 @@ def _describe(error: NoResponse | OSError, endpoint: Endpoint, seconds: float) -
     if isinstance(error, NoResponse):
         return str(error)
     if isinstance(error, TimeoutError):
-        return f"Timed out after {seconds:.3g} seconds"
+        return f"Timed out after {seconds:g} seconds"
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"The TLS certificate was refused: {error.verify_message}"
     if not isinstance(error, ssl.SSLError):

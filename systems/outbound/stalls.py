@@ -18,5 +18,5 @@ class Stalls:
             self._total, self._last = self.total(), time.monotonic()
 
     def total(self) -> float:
-        """Seconds stalled so far, a stall that has only just ended included."""
+        """The seconds stalled so far, including a stall that has only just ended."""
         return self._total + max(0, time.monotonic() - self._last - 2 * _TICK)

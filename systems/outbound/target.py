@@ -10,11 +10,11 @@ from msgspec import Struct
 
 from streams.events import Event
 from systems.model import metrics
-from systems.model.records import Kind
+from systems.model.attempts import Kind
 from systems.model.stored import StoredSystem, StoredWebhook
 from systems.model.vault import Vault
 from systems.outbound.destination import basic_authorization, wire_url
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from systems.outbound.oauth import Grant, access_token
 from systems.outbound.profiles import PROFILES, Message, Profile, request_body
 from systems.outbound.redaction import HIDDEN, redact, spellings
@@ -98,16 +98,13 @@ class Target:
         def headers() -> dict[str, str]:
             return self._headers(request) | {"Authorization": f"Bearer {tokens[-1]}"}
 
-        def left() -> float:
-            return max(deadline - time.monotonic(), 0.001)
-
-        deadline = time.monotonic() + self.system.policy.timeout_seconds
+        seconds = self.system.policy.timeout_seconds
         while True:
-            token = await access_token(sender, grant, left(), tokens[-1] if tokens else None)
+            token = await access_token(sender, grant, seconds, tokens[-1] if tokens else None)
             if isinstance(token, Response):
                 return token
             tokens.append(token)
-            response = await sender.post(self._endpoint, headers, request.body, left())
+            response = await sender.post(self._endpoint, headers, request.body, seconds)
             if response.status != 401 or len(tokens) == 2:
                 return response
 

@@ -6,7 +6,7 @@ import pytest
 import uvloop
 
 from systems.outbound.destination import wire_url
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from systems.outbound.guard import Guard
 from systems.outbound.sender import Sender
 from systems.outbound.stalls import Stalls

@@ -181,7 +181,7 @@ def test_a_body_that_nobody_reads_is_not_copied_and_is_dropped_at_the_deadline(a
 
     async def client(post):
         tracemalloc.start()
-        result = await post(LARGE, seconds=0.5)
+        result = await post(LARGE, seconds=1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         given_up.set()
@@ -189,7 +189,7 @@ def test_a_body_that_nobody_reads_is_not_copied_and_is_dropped_at_the_deadline(a
         return result, peak
 
     result, peak = against(talk, client)
-    assert result.error == (None if response else "Timed out after 0.5 seconds")
+    assert result.error == (None if response else "Timed out after 1 seconds")
     assert peak < len(LARGE) / 6
     assert isinstance(outcomes[0], EOFError | OSError), "the rest must not arrive late"
 

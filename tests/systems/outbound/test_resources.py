@@ -48,7 +48,7 @@ async def test_slow_names_delay_no_other(lookups):
         task.cancel()
 
 
-async def test_a_lookup_without_descriptors_is_our_own_failure():
+async def test_a_lookup_without_descriptors_is_not_the_receivers_failure():
     resolver, limits, taken = Resolver(8), resource.getrlimit(resource.RLIMIT_NOFILE), []
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
     try:
@@ -122,3 +122,22 @@ def test_a_healthy_receiver_is_served_while_others_hang(run, sending, monkeypatc
             await asyncio.gather(*tasks, return_exceptions=True)
 
     run(main())
+
+
+def test_the_next_address_of_a_name_is_tried(run, sending, monkeypatch):
+    def look_up(host, *rest, **options):
+        if host != b"two.test":
+            return real(host, *rest, **options)
+        return [(2, 1, 6, "", (address, 0)) for address in ("127.0.0.2", "127.0.0.1")]
+
+    async def talk(read_request, writer):
+        await read_request()
+        writer.write(OK)
+
+    async def main():
+        async with raw_server(talk) as url, sending() as post:
+            return await post(url.replace("127.0.0.1", "two.test"))
+
+    real = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    assert run(main()).accepted

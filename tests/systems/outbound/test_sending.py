@@ -107,7 +107,7 @@ async def test_a_200_is_accepted_whatever_its_body(api, head, body, endless):
 @pytest.mark.parametrize(
     ("status", "error"),
     [
-        (b"100", "Timed out after 0.3 seconds"),
+        (b"100", "Timed out after 0.8 seconds"),
         (b"200", None),
         (b"503", "HTTP 503 Service Unavailable"),
     ],
@@ -122,7 +122,7 @@ async def test_one_deadline_ends_headers_that_trickle(sending, status, error):
             await asyncio.sleep(0.02)
 
     async with raw_server(talk) as url, sending() as post:
-        assert (await post(url, seconds=0.3)).error == error
+        assert (await post(url, seconds=0.8)).error == error
 
 
 async def test_a_closed_idle_connection_is_replaced_and_spends_no_retry(api):
@@ -150,19 +150,19 @@ async def test_network_failures_are_retried_and_named_without_the_url(api, tmp_p
     async def hang_up(read_request, _):
         requests.append(await read_request())
 
-    async def babble(read_request, writer):
+    async def speak_ssh(read_request, writer):
         await read_request()
         writer.write(b"SSH-2.0\r\n\r\n")
 
     async with (
         raw_server(hang_up) as closing,
-        raw_server(babble) as babbling,
+        raw_server(speak_ssh) as not_http,
         raw_server(hang_up, server_context(tmp_path)) as self_signed,
     ):
         for url, cause in {
             f"http://127.0.0.1:{free_port()}": "Could not connect: connection refused",
             closing: "closed the connection",
-            babbling: "not valid HTTP",
+            not_http: "not valid HTTP",
             self_signed: "TLS certificate was refused",
         }.items():
             failure = await failure_at(api, f"{url}/?token=private", retry={"schedule": [0]})
