@@ -4,16 +4,13 @@ from typing import Annotated
 
 import typer
 
-commands = typer.Typer()
 
-
-@commands.command()
 def demo(
     stay: Annotated[
         bool, typer.Option("--stay", help="Keep running with live traffic, to try the console.")
     ] = False,
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the console.", show_default="a free one")
+        int, typer.Option(min=0, max=65535, help="The console's port.", show_default="a free one")
     ] = 0,
 ) -> None:
     """Watch a system deliver, halt and catch up.

@@ -1,56 +1,60 @@
-"""`inorder keys` and `inorder tenants`, for operators."""
+"""`inorder keys`, for operators."""
 
 from typing import Annotated
 
 import typer
 
 from base.errors import Invalid
-from inorder.cli.shared.options import Api, AsJson, Yes, confirm, number_or_none, remote
+from inorder.cli.shared.options import Api, AsJson, Yes, comma_separated, confirm, remote
 
-keys = typer.Typer()
-tenants = typer.Typer()
+commands = typer.Typer()
 
-TenantId = Annotated[str, typer.Argument(metavar="ID", help="Such as acme.")]
-Days = Annotated[
-    str, typer.Option(metavar="DAYS|none", help="How long its events are kept; none is for ever.")
-]
+_SCOPES = ("publish", "read", "manage", "erase")
 
 
-@keys.command("list")
+@commands.command("list")
 @remote
 def list_keys(api: Api, as_json: AsJson = False) -> None:
     """List a tenant's keys."""
     from inorder.cli.shared import views
 
-    views.show_list(api.listed("keys"), views.KEY_COLUMNS, as_json, "This tenant has no keys.")
+    columns: views.Columns = {
+        "id": "id",
+        "name": "name",
+        "scopes": lambda key: ",".join(key["scopes"]),
+        "created": lambda key: views.when(key["createdAt"]),
+        "system": "systemId",
+    }
+    views.show_list(api.listed("keys"), columns, as_json, "This tenant has no keys.")
 
 
-@keys.command("create")
+@commands.command("create")
 @remote
 def create_key(
     api: Api,
     name: Annotated[str, typer.Argument(metavar="NAME", help="Who or what will use it.")],
     scope: Annotated[
         list[str],
-        typer.Option("--scope", "--scopes", metavar="publish,read,manage", help="What it may do."),
+        typer.Option("--scope", "--scopes", metavar=",".join(_SCOPES), help="What it may do."),
     ],
     system: Annotated[
-        str | None, typer.Option(metavar="NAME|ID", help="Bind it to this system.")
+        str | None,
+        typer.Option(metavar="NAME|ID", help="Limit it to this system, as its owner's key."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Create a key, and show it once."""
     from inorder.cli.shared import names, views
 
-    scopes = [each.strip() for each in ",".join(scope).split(",")]
-    if not set(scopes) <= {"publish", "read", "manage"}:
-        raise Invalid("--scope takes publish, read or manage, or several with commas.")
+    scopes = comma_separated(scope)
+    if not set(scopes) <= set(_SCOPES):
+        raise Invalid(f"--scope takes one or more of these, with commas: {', '.join(_SCOPES)}.")
     bound = None if system is None else names.find_system(api, system)["id"]
     key = api.post("keys", {"name": name, "scopes": scopes, "systemId": bound})
     views.report(key, as_json, f"Created {name} ({key['id']}). It is shown only now:", key["key"])
 
 
-@keys.command()
+@commands.command()
 @remote
 def revoke(
     api: Api,
@@ -67,40 +71,4 @@ def revoke(
     views.report(found, as_json, f"Revoked {found['name']} ({found['id']}).")
 
 
-keys.command("delete", hidden=True)(revoke)
-
-
-@tenants.command("list")
-@remote
-def list_tenants(api: Api, as_json: AsJson = False) -> None:
-    """List the tenants."""
-    from inorder.cli.shared import views
-
-    views.show_list(api.listed("tenants"), views.TENANT_COLUMNS, as_json, "No tenants.")
-
-
-@tenants.command("create")
-@remote
-def create_tenant(
-    api: Api, id: TenantId, retention_days: Days = "none", as_json: AsJson = False
-) -> None:
-    """Create a tenant."""
-    from inorder.cli.shared import views
-
-    tenant = api.post("tenants", {"id": id, **_retention(retention_days)})
-    views.report(tenant, as_json, f"Created {id}. Act on it with --tenant {id}.")
-
-
-@tenants.command("update")
-@remote
-def update_tenant(api: Api, id: TenantId, retention_days: Days, as_json: AsJson = False) -> None:
-    """Change how long a tenant's events are kept."""
-    from inorder.cli.shared import views
-    from inorder.cli.shared.api import segment
-
-    tenant = api.patch(f"tenants/{segment(id)}", _retention(retention_days))
-    views.report(tenant, as_json, f"Retention of {id}: {views.retention(tenant)}.")
-
-
-def _retention(days: str) -> dict[str, float | None]:
-    return {"retentionDays": number_or_none(days, "--retention-days")}
+commands.command("delete", hidden=True)(revoke)

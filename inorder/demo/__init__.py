@@ -1,1 +1,1 @@
-"""`inorder demo`: the whole story, on real parts that last only as long as it does."""
+"""`inorder demo`: delivery, an outage, the alert and recovery, on a temporary installation."""

@@ -1,4 +1,4 @@
-"""The world around Inorder: a receiver and a mail server, both real and on loopback."""
+"""The demo's receiver and mail server. Both are real, and listen on loopback."""
 
 import asyncio
 import email
@@ -18,7 +18,7 @@ HOST = "127.0.0.1"
 
 
 class Receiver:
-    """An application that checks signatures, and answers 503 while it is down."""
+    """An application that checks signatures, and returns 503 while it is down."""
 
     def __init__(self) -> None:
         self.url = ""
@@ -30,8 +30,8 @@ class Receiver:
         body, headers = await request.read(), Message()
         for name, value in request.headers.items():
             headers[name] = value
-        if fault := signature_fault(self.secret, headers, body):
-            return web.Response(status=401, text=fault)
+        if problem := signature_fault(self.secret, headers, body):
+            return web.Response(status=401, text=problem)
         status, text = (503, "Down for maintenance") if self.down else (200, "OK")
         event = msgspec.json.decode(body, type=Event)
         self.on_request(event, int(request.headers["inorder-attempt"]), status)

@@ -1,4 +1,4 @@
-"""Plays an identity provider, through the public API alone."""
+"""Acts as an identity provider, through the public API alone."""
 
 from collections.abc import Iterator
 from itertools import count, islice
@@ -8,9 +8,9 @@ import aiohttp
 import msgspec
 
 from base.errors import InorderError
-from inorder.demo.checker import Fact
+from inorder.demo.checker import Record
 
-_LIFE_OF_A_USER = (
+_EVENTS_OF_A_USER = (
     ("organisation", "organisation.created"),
     ("person", "person.created"),
     ("user", "user.created"),
@@ -39,16 +39,16 @@ class Provider:
             data=None if body is None else msgspec.json.encode(body),
             headers={"Authorization": f"Bearer {self.key}"},
         ) as response:
-            answer = await response.json()
+            result = await response.json()
         if not response.ok:
-            raise DemoFailed(f"{method} {path} answered {response.status}: {answer['detail']}")
-        return answer
+            raise DemoFailed(f"{method} {path} returned {response.status}: {result['detail']}")
+        return result
 
-    async def publish(self, number: int) -> list[Fact]:
+    async def publish(self, number: int) -> list[Record]:
         events = list(islice(self._events, number))
         receipts = (await self.call("POST", "/api/events", events))["data"]
         return [
-            Fact(receipt["position"], receipt["id"], msgspec.json.encode(event["data"]))
+            Record(receipt["position"], receipt["id"], msgspec.json.encode(event["data"]))
             for receipt, event in zip(receipts, events, strict=True)
         ]
 
@@ -67,5 +67,5 @@ def _events() -> Iterator[dict[str, object]]:
     for number in count(1):
         user = f"user-{number}"
         data = {"userId": user, "email": f"{user}@example.com", "organisationId": f"org-{number}"}
-        for stream, type in _LIFE_OF_A_USER:
+        for stream, type in _EVENTS_OF_A_USER:
             yield {"stream": stream, "type": type, "key": user, "data": data}

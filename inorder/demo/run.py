@@ -1,4 +1,4 @@
-"""Sets the demo's stage, and clears it however the demo ends."""
+"""Starts the demo's servers, and removes them however the demo ends."""
 
 import asyncio
 import secrets
@@ -19,7 +19,7 @@ from inorder.cli.shared.terminal import faint, say
 from inorder.demo.outside import HOST, running_mailbox, running_receiver
 from inorder.demo.provider import Provider
 from inorder.demo.stay import stay as stay_up
-from inorder.demo.story import PATIENCE_SECONDS, Story
+from inorder.demo.story import TIMEOUT_SECONDS, Story
 from inorder.server.data_dir import DataDir
 from inorder.server.embedded import EmbeddedPostgres
 from inorder.server.logs import configure_logging
@@ -33,7 +33,7 @@ _READING_SECONDS = 0.6
 
 
 def run_demo(*, stay: bool, port: int) -> int:
-    """Returns the exit code. A story that goes wrong raises `DemoFailed`."""
+    """Returns the exit code. If a check fails, it raises `DemoFailed`."""
     configure_logging("text", "error")
     for number in _SIGNALS:
         signal.signal(number, _interrupt)
@@ -43,7 +43,7 @@ def run_demo(*, stay: bool, port: int) -> int:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="inorder-demo-")))
         database = stack.enter_context(EmbeddedPostgres(DataDir(folder)))
         stack.callback(_ignore_signals)
-        return uvloop.run(_perform(listener, folder, database.url, stay))
+        return uvloop.run(_run(listener, folder, database.url, stay))
     return INTERRUPTED
 
 
@@ -53,12 +53,12 @@ def _interrupt(*_: object) -> None:
 
 
 def _ignore_signals() -> None:
-    """A second Ctrl-C must not cut the clearing up short."""
+    """A second Ctrl-C must not cut the clean-up short."""
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 
-async def _perform(listener: socket.socket, folder: Path, database_url: str, stay: bool) -> int:
+async def _run(listener: socket.socket, folder: Path, database_url: str, stay: bool) -> int:
     loop, task, code = asyncio.get_running_loop(), asyncio.current_task(), INTERRUPTED
     assert task
 
@@ -76,7 +76,7 @@ async def _perform(listener: socket.socket, folder: Path, database_url: str, sta
                 pause = _READING_SECONDS if sys.stdout.isatty() else 0
                 story = Story(provider, receiver, mailbox, pause)
                 try:
-                    await story.tell()
+                    await story.run()
                     code = 0
                     if stay:
                         await stay_up(provider, receiver, mailbox, story.system)
@@ -91,9 +91,10 @@ def _setup(listener: socket.socket, folder: Path, database_url: str, smtp_url: s
         data_dir=folder,
         smtp_url=SecretStr(smtp_url),
         allow_networks=HOST,
+        owner_sign_in=True,
         shutdown_seconds=1,
-        lease_seconds=PATIENCE_SECONDS,
-        database_timeout_seconds=PATIENCE_SECONDS,
+        lease_seconds=TIMEOUT_SECONDS,
+        database_timeout_seconds=TIMEOUT_SECONDS,
     )
     url, vault = url_of(HOST, listener), Vault(secrets.token_hex(32))
     return Setup(settings, listener, url, database_url, new_key(), vault, alone=True)

@@ -22,7 +22,8 @@ async def stay(provider: Provider, receiver: Receiver, mailbox: Mailbox, crm: An
     say(f"   API key  {provider.key}")
     say()
     say(f"The system `billing` is about to halt. Change its webhook's URL to {working}")
-    say("and press Start. Emails appear here. Ctrl-C stops the demo and removes its data.")
+    say("and press Start. To do that as its owner, open the link in its alert, and ask for a")
+    say("sign-in link by email. Emails appear here. Ctrl-C stops the demo and removes its data.")
     while True:
         await provider.publish(random.randint(1, 3))
         await asyncio.sleep(random.uniform(0.1, 0.9))
@@ -39,7 +40,7 @@ async def _add_systems(provider: Provider, working: str, broken: str) -> None:
         maxRequestsPerSecond=20,  # Slow enough to watch it catch up.
     )
     security = await provider.add_system(
-        "security", {"url": working, "topic": "user/mfa.*, user/user.signed_in"}
+        "security", {"url": working, "topic": "user/mfa.*, user/user.signed_in"}, lanes=4
     )
     await provider.add_system("warehouse", {"url": working, "topic": "*"}, batch={})
     for system in (billing, security):

@@ -9,17 +9,17 @@ from pathlib import Path
 import psutil
 import pytest
 
-from inorder.demo.checker import Fact, faults
+from inorder.demo.checker import Record, violations
 from tests.support.client import Api
 from tests.support.nodes import INORDER, environment
 from tests.support.waiting import until
 
-# The real demo, but its receiver answers 200 to one event and then forgets it.
+# The real demo, but its receiver returns 200 to one event and then forgets it.
 FORGETFUL = """
 from inorder.cli.main import main
 from inorder.demo.story import Story
-note = Story._note
-Story._note = lambda self, event, *rest: event.position == 40 or note(self, event, *rest)
+record = Story._on_request
+Story._on_request = lambda self, event, *rest: event.position == 40 or record(self, event, *rest)
 main()
 """
 # The real demo, but it never gets past the halt, so that no signal can come too late.
@@ -76,15 +76,15 @@ def demo(tmp_path):
             each.popen.wait(60)
 
 
-async def test_it_tells_the_story_and_leaves_nothing_behind(demo):
+async def test_it_runs_every_step_and_leaves_nothing_behind(demo):
     run = demo()
     assert await run.ends() == 0
-    scenes = (
+    steps = (
         r"#1 +organisation .* 200.*503 \(attempt 4\).*halted after 4 attempts"
-        r".*Subject: \[Inorder\] crm has halted.*203 events waiting.*/start"
+        r".*Subject: \[Inorder\] crm has halted.*203 events pending.*/start"
         r".*running at position 208.*all 208 events arrived once"
     )
-    assert re.search(scenes, run.log.read_text(), re.DOTALL), run.log.read_text()
+    assert re.search(steps, run.log.read_text(), re.DOTALL), run.log.read_text()
 
 
 async def test_it_fails_when_an_event_is_lost(demo):
@@ -111,7 +111,7 @@ async def test_it_stays_with_live_traffic_until_sigterm(demo, session):
     assert await run.interrupt(signal.SIGTERM) == 0
 
 
-ONE, TWO, THREE = (Fact(n, f"evt_{n}", b"{}") for n in (1, 2, 3))
+ONE, TWO, THREE = (Record(n, f"evt_{n}", b"{}") for n in (1, 2, 3))
 
 
 @pytest.mark.parametrize(
@@ -123,8 +123,8 @@ ONE, TWO, THREE = (Fact(n, f"evt_{n}", b"{}") for n in (1, 2, 3))
         ([ONE, THREE, TWO], ["1 out of order, the first at position 2"]),
         ([ONE, TWO, TWO, THREE], ["1 repeated, the first at position 2"]),
         ([ONE, TWO._replace(data=b"{ }"), THREE], ["1 changed, the first at position 2"]),
-        ([ONE, TWO, THREE, Fact(4, "x", b"1")], ["1 never published, the first at position 4"]),
+        ([ONE, TWO, THREE, Record(4, "x", b"1")], ["1 never published, the first at position 4"]),
     ],
 )
-def test_the_checker_names_each_kind_of_fault(arrived, found):
-    assert faults([ONE, TWO, THREE], arrived) == found
+def test_the_checker_names_each_kind_of_violation(arrived, found):
+    assert violations([ONE, TWO, THREE], arrived) == found

@@ -1,1 +1,1 @@
-"""`inorder apply` and `inorder export`."""
+"""`inorder apply`."""

@@ -1,17 +1,25 @@
-"""`inorder apply`: carries a plan out, and tells of each step that was taken."""
+"""Carries out a plan, and reports each step that was taken."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-import msgspec
-
 from base.errors import InorderError, shown
 from inorder.cli.apply.plan import Step
 from inorder.cli.shared import views
-from inorder.cli.shared.api import Api, Json
+from inorder.cli.shared.api import Api, Json, given
 from inorder.cli.shared.errors import located
 from inorder.cli.shared.names import path_of
-from inorder.cli.shared.terminal import bad, counted, doubtful, faint, good, note, print_json, say
+from inorder.cli.shared.terminal import (
+    bad,
+    counted,
+    doubtful,
+    faint,
+    good,
+    note,
+    print_json,
+    say,
+    warn,
+)
 
 _MARKS = {"create": good("+"), "update": doubtful("~"), "delete": bad("-"), "keep": faint("=")}
 
@@ -31,29 +39,29 @@ class Applying:
                     self._create_system(*steps)
                     continue
                 for step in steps:
-                    self._tell(step, None if self.dry_run else self._take(step, step.path))
+                    self._report(step, {} if self.dry_run else self._take(step, step.path))
         except BaseException:
-            self._sum_up("Stopped after {}. Run it again to make the rest.")
+            self._summarise("Stopped after {}. Run it again to make the remaining ones.")
             raise
         if all(step["action"] == "keep" for step in self._taken):
-            self._sum_up("Nothing to change.")
+            self._summarise("Nothing to change.")
         else:
-            self._sum_up("Would make {}." if self.dry_run else "Made {}.")
+            self._summarise("Would make {}." if self.dry_run else "Made {}.")
 
     def _create_system(self, first: Step, *webhooks: Step) -> None:
-        """Whole or not at all: a later run would never start what this one left half made."""
+        """All or nothing, because a later run would not start a system that this one left."""
         system = self._take(first, first.path)
         path = path_of(system)
         try:
-            answers = [self._take(step, f"{path}/webhooks") for step in webhooks]
+            results = [self._take(step, f"{path}/webhooks") for step in webhooks]
             if first.start:
                 system = self.api.post(f"{path}/start")
         except BaseException:
             with suppress(InorderError):
                 self.api.delete(path)
             raise
-        for step, answer in zip((first, *webhooks), (system, *answers), strict=True):
-            self._tell(step, answer)
+        for step, result in zip((first, *webhooks), (system, *results), strict=True):
+            self._report(step, result)
         for line in views.how_to_start(self.api, system):
             note(" ", line)
 
@@ -66,25 +74,28 @@ class Applying:
         except InorderError as error:
             raise located(error, _subject(step)) from None
 
-    def _tell(self, step: Step, answer: Json | None) -> None:
-        generated = (answer or {}).get("secret") if "secret" not in step.body else None
-        self._taken.append(
-            {
-                "action": step.action,
-                "system": step.system,
-                "webhook": step.webhook,
-                "changes": {k: {"from": old, "to": new} for k, (old, new) in step.changes.items()},
-                **({"secret": generated} if generated and self.show_secrets else {}),
-            }
+    def _report(self, step: Step, result: Json) -> None:
+        changes = {name: {"from": old, "to": new} for name, (old, new) in step.changes.items()}
+        entry = {"action": step.action, "system": step.system, "webhook": step.webhook}
+        public_key = (
+            result.get("publicKey") if "signing" in step.body or "secret" in step.body else None
         )
+        generated = None if public_key or "secret" in step.body else result.get("secret")
+        secret = generated if self.show_secrets else None
+        warnings = result.get("warnings") or None
+        extras = given(secret=secret, publicKey=public_key, warnings=warnings)
+        self._taken.append(entry | {"changes": changes} | extras)
         if not self.as_json:
             _show(step)
-            if generated and self.show_secrets:
-                say(f"    secret, shown only now: {generated}")
-        if generated and not self.show_secrets:
+            if secret:
+                say(f"    secret, shown only now: {secret}")
+            if public_key:
+                say(f"    public key: {public_key}")
+        if generated and not secret:
             note("    Its secret was generated. `inorder webhooks rotate-secret` shows a new one.")
+        warn(*warnings or [])
 
-    def _sum_up(self, sentence: str) -> None:
+    def _summarise(self, sentence: str) -> None:
         count = sum(step["action"] != "keep" for step in self._taken)
         if self.as_json:
             print_json({"dryRun": self.dry_run, "changes": count, "steps": self._taken})
@@ -101,9 +112,5 @@ def _show(step: Step) -> None:
     remark = " is not in the file; --prune would delete it" if step.action == "keep" else ""
     say(_MARKS[step.action], f"{_subject(step)}{remark}{', started' if step.start else ''}")
     for name, (old, new) in step.changes.items():
-        before = "" if step.action == "create" else f"{_json(old)} -> "
-        say(f"    {name}: {'changed' if old == new else before + _json(new)}")
-
-
-def _json(value: object) -> str:
-    return msgspec.json.format(msgspec.json.encode(value), indent=0).decode()
+        before = "" if step.action == "create" else f"{views.one_line(old)} -> "
+        say(f"    {name}: {'changed' if old == new else before + views.one_line(new)}")

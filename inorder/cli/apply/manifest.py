@@ -1,10 +1,9 @@
-"""The file that `inorder apply` reads: its form, its variables and its checks."""
+"""The format of the file that `inorder apply` reads, and its checks."""
 
 import os
-import re
 from collections import Counter
 from ipaddress import ip_network
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 from msgspec import Meta
@@ -12,51 +11,56 @@ from msgspec import Meta
 from base.decoding import Input, convert
 from base.errors import InorderError, Invalid, invalid, shown
 from base.paging import Position
-from inorder.cli.apply.documents import read_document
+from inorder.cli.apply.references import References
+from inorder.cli.apply.spelling import respell
+from inorder.cli.shared.api import Json, given
+from inorder.cli.shared.documents import read_document
 from inorder.cli.shared.errors import located
-from inorder.cli.shared.names import as_read
+from inorder.cli.shared.names import normalised
 from inorder.cli.shared.text import Source
 from inorder.cli.shared.times import Times
 from streams.topics import parse_topic
 from systems.alerts.addresses import email_address
-from systems.manage.configure import Email, Name
-from systems.manage.webhooks import MAX_WEBHOOKS, Description, Match, TopicText, Types, Url
-from systems.model.policy import Policy
-from systems.outbound.destination import check_credentials, check_headers, check_url
+from systems.manage.configure import NewSystem
+from systems.manage.webhook_fields import (
+    BasicAuth,
+    Description,
+    NewWebhook,
+    OAuth,
+    Tls,
+    TopicText,
+    Types,
+    Url,
+)
+from systems.manage.webhook_settings import WebhookSettings
+from systems.manage.webhooks import MAX_WEBHOOKS
+from systems.model.credentials import Signing
+from systems.model.scope import MatchField
+from systems.outbound.destination import check_url
 from systems.outbound.guard import Guard
-from systems.outbound.profiles import PROFILES, ProfileName, check_batching
+from systems.outbound.profiles import ProfileName, check_batching
 
-_VARIABLE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)(\?)?\}")
-# TOML has no null, and YAML's other ways to say true and false are read as text.
-_WORDS: dict[str, dict[str, bool | None]] = {
-    "haltAfter": {"never": None},
-    "start": {"yes": True, "on": True, "no": False, "off": False},
-}
 # Only the server knows which networks it allows.
 _ANYWHERE = Guard([ip_network("0.0.0.0/0"), ip_network("::/0")])
-
-
-class Login(Input, kw_only=True):
-    username: str
-    password: str
 
 
 class WebhookEntry(Input, kw_only=True):
     url: Url
     topic: TopicText | None = None
     events: Types | None = None
-    match: Match | None = None
+    match: MatchField | None = None
     description: Description | None = None
     profile: ProfileName = "standard"
+    signing: Signing = "hmac"
     start_from: Position | str = "now"
     secret: str | None = None
-    basic_auth: Login | None = None
+    basic_auth: BasicAuth | None = None
     headers: dict[str, str] | None = None
+    tls: Tls | None = None
+    oauth: OAuth | None = None
 
 
-class SystemEntry(Policy, kw_only=True):
-    name: Name
-    owner_email: Email
+class SystemEntry(NewSystem, kw_only=True):
     start: bool = False
     webhooks: Annotated[list[WebhookEntry], Meta(max_length=MAX_WEBHOOKS)] | None = None
 
@@ -66,10 +70,11 @@ class Manifest(Input, kw_only=True):
 
 
 class WantedWebhook(msgspec.Struct):
-    """In the API's words. `secrets` lacks the fields whose optional variables are not set."""
+    """With the API's names. `fields` is what the API returns, so it can be compared directly."""
 
-    fields: dict[str, Any]
-    secrets: dict[str, Any]
+    fields: Json
+    # The fields that hold a secret, except those whose optional reference has no value.
+    secrets: Json
     username: str | None
     header_names: list[str]
     start_from: int | str
@@ -77,46 +82,37 @@ class WantedWebhook(msgspec.Struct):
 
 class WantedSystem(msgspec.Struct):
     name: str
-    fields: dict[str, Any]
+    fields: Json
     start: bool
     webhooks: list[WantedWebhook]
 
 
 def read_manifest(source: Source, times: Times) -> list[WantedSystem]:
-    """Checks all that can be checked here, so that a slip seldom leaves a file half applied."""
+    """Checks all that can be checked here, so that an error seldom leaves a file half applied."""
     document = read_document(source)
+    references = References(os.path.dirname(source.name) or os.curdir)
     try:
         if not isinstance(document, dict):
-            raise Invalid("It needs a list named `systems`. `inorder export` shows the form.")
-        _spell_out(document)
+            raise Invalid("It needs a list named `systems`. `inorder export` shows the format.")
+        respell(document)
         entries = convert(document, Manifest).systems
-        for name, count in Counter(as_read(entry.name) for entry in entries).items():
+        for name, count in Counter(normalised(entry.name) for entry in entries).items():
             if count > 1:
                 raise Invalid(f"{count} systems are named {shown(name)}. Rename all but one.")
-        return [_system(entry, times) for entry in entries]
+        return [_system(entry, times, references) for entry in entries]
     except InorderError as error:
         raise located(error, source.name) from None
 
 
-def _spell_out(document: dict[str, Any]) -> None:
-    systems = document.get("systems")
-    for entry in systems if isinstance(systems, list) else []:
-        for name, words in _WORDS.items():
-            if isinstance(entry, dict) and isinstance(text := entry.get(name), str):
-                entry[name] = words.get(text.strip().lower(), text)
-
-
-def _system(entry: SystemEntry, times: Times) -> WantedSystem:
+def _system(entry: SystemEntry, times: Times, references: References) -> WantedSystem:
     place = f"system {shown(entry.name)}"
     try:
-        if not entry.name.strip():
-            raise invalid("name", "is blank. Give the system a name.")
-        entry.owner_email = email_address(entry.owner_email)
+        _normalise(entry)
         webhooks = []
         for number, webhook in enumerate(entry.webhooks or [], 1):
             place = f"system {shown(entry.name)}, webhook {number}"
             check_batching(webhook.profile, entry.batch, "profile")
-            webhooks.append(_webhook(webhook, times))
+            webhooks.append(_webhook(webhook, times, references))
     except InorderError as error:
         raise located(error, place) from None
     fields = msgspec.json.decode(msgspec.json.encode(entry))
@@ -124,27 +120,42 @@ def _system(entry: SystemEntry, times: Times) -> WantedSystem:
     return WantedSystem(entry.name, fields, entry.start, webhooks)
 
 
-def _webhook(entry: WebhookEntry, times: Times) -> WantedWebhook:
-    if (text := _expanded(entry.url, "url")) is None:
-        raise invalid("url", "has a variable that is not set. A `?` works only for secrets.")
-    url, credentials = check_url(text, _ANYWHERE)
+def _normalise(entry: SystemEntry) -> None:
+    """Gives values the form in which the server stores them, or each run would see a change."""
+    if not entry.name.strip():
+        raise invalid("name", "is blank. Give the system a name.")
+    entry.owner_email = email_address(entry.owner_email)
+    addresses = (email_address(each, "alertEmails") for each in entry.alert_emails)
+    entry.alert_emails = list(dict.fromkeys(addresses))
+    if entry.scope:
+        parse_topic(entry.scope.topic, "scope.topic")
+        entry.scope.match = entry.scope.match or None
+
+
+def _webhook(entry: WebhookEntry, times: Times, references: References) -> WantedWebhook:
+    url, credentials = check_url(references.required(entry.url, "url"), _ANYWHERE)
     if credentials:
         raise invalid("url", "holds a password. Use `basicAuth`, with the password in a variable.")
-    fields = {
+    fields: Json = {
         "url": url,
         "topic": _topic(entry),
         "match": entry.match or None,
         "description": entry.description,
         "profile": entry.profile,
+        "signing": entry.signing,
+        "tls": entry.tls and _certificates(entry.tls, references),
+        "oauth": entry.oauth and _oauth_client(entry.oauth, references),
     }
     start = entry.start_from
-    return WantedWebhook(
+    wanted = WantedWebhook(
         fields,
-        _secrets(entry),
+        _secrets(entry, fields, references),
         entry.basic_auth.username if entry.basic_auth else None,
         list(entry.headers or {}),
         start if isinstance(start, int) else times.point(start, "startFrom"),
     )
+    _check_as_the_server_would(entry, wanted)
+    return wanted
 
 
 def _topic(entry: WebhookEntry) -> str:
@@ -157,15 +168,31 @@ def _topic(entry: WebhookEntry) -> str:
     return topic
 
 
-def _secrets(entry: WebhookEntry) -> dict[str, Any]:
-    secrets: dict[str, Any] = {}
-    if entry.secret is not None and (secret := _from_variable(entry.secret, "secret")):
-        PROFILES[entry.profile].check_secret(secret, entry.profile)
-        secrets["secret"] = secret
-    if (login := entry.basic_auth) and (password := _from_variable(login.password, "password")):
-        secrets["basicAuth"] = check_credentials(login.username, password, "basicAuth")._asdict()
-    headers = {name: _expanded(text, "headers") for name, text in (entry.headers or {}).items()}
-    check_headers({name: text or "" for name, text in headers.items()}, basic_auth=bool(login))
+def _certificates(tls: Tls, references: References) -> Json | None:
+    ca = references.required(tls.ca_certificate or "", "tls.caCertificate") or None
+    own = references.required(tls.client_certificate or "", "tls.clientCertificate") or None
+    return {"caCertificate": ca, "clientCertificate": own} if ca or own else None
+
+
+def _oauth_client(oauth: OAuth, references: References) -> Json:
+    return {
+        "tokenUrl": references.required(oauth.token_url, "oauth.tokenUrl").strip(),
+        "clientId": references.required(oauth.client_id, "oauth.clientId"),
+        "scope": oauth.scope or None,
+    }
+
+
+def _secrets(entry: WebhookEntry, fields: Json, references: References) -> Json:
+    login, tls, oauth = entry.basic_auth, entry.tls, entry.oauth
+    secrets = given(secret=references.secret(entry.secret, "secret"))
+    if login and (password := references.secret(login.password, "password")):
+        secrets["basicAuth"] = {"username": login.username, "password": password}
+    if tls and (key := references.secret(tls.client_key, "tls.clientKey")):
+        secrets["tls"] = (fields["tls"] or {}) | {"clientKey": key}
+    if oauth and (secret := references.secret(oauth.client_secret, "oauth.clientSecret")):
+        secrets["oauth"] = fields["oauth"] | {"clientSecret": secret}
+    texts = entry.headers or {}
+    headers = {name: references.expanded(text, "headers") for name, text in texts.items()}
     unset = [name for name, value in headers.items() if value is None]
     if headers and not unset:
         secrets["headers"] = headers
@@ -174,24 +201,15 @@ def _secrets(entry: WebhookEntry) -> dict[str, Any]:
     return secrets
 
 
-def _from_variable(text: str, field: str) -> str | None:
-    if not _VARIABLE.fullmatch(text.strip()):
-        raise invalid(field, 'must name a variable, like "${CRM_SECRET}". Keep it out of the file.')
-    return _expanded(text.strip(), field)
-
-
-def _expanded(text: str, field: str) -> str | None:
-    """None if it has a variable that is marked optional, as `${NAME?}`, and is not set."""
-    parts = [_filled(part, field) for part in text.split("$${")]
-    return None if None in parts else "${".join(map(str, parts))
-
-
-def _filled(text: str, field: str) -> str | None:
-    for name, optional in _VARIABLE.findall(text):
-        if not os.environ.get(name):
-            if optional:
-                return None
-            raise invalid(field, f"needs the variable {name}, which is empty or not set.")
-    if "${" in _VARIABLE.sub("", text):
-        raise invalid(field, "has a `${` that is not a variable. Write ${NAME}, or $${ for itself.")
-    return _VARIABLE.sub(lambda found: os.environ[found[1]], text)
+def _check_as_the_server_would(entry: WebhookEntry, wanted: WantedWebhook) -> None:
+    """Placeholders stand in for the secrets that only the server has."""
+    fields = wanted.fields
+    placeholders: Json = {
+        "basicAuth": entry.basic_auth and {"username": wanted.username, "password": "-"},
+        "headers": dict.fromkeys(wanted.header_names, "-"),
+        "oauth": fields["oauth"] and fields["oauth"] | {"clientSecret": "-"},
+    }
+    if fields["tls"] and entry.tls and entry.tls.client_key:
+        # No placeholder would match the certificate, so without its key it cannot be checked.
+        placeholders["tls"] = fields["tls"] | {"clientCertificate": None}
+    WebhookSettings().apply(convert(fields | placeholders | wanted.secrets, NewWebhook), _ANYWHERE)

@@ -13,21 +13,23 @@ from base.errors import InorderError, Invalid, NotFound
 from inorder.cli.listen.receiver import FORWARD_SECONDS, Receiver, Server
 from inorder.cli.shared import views
 from inorder.cli.shared.api import Api, Json, given
-from inorder.cli.shared.errors import PASSING, Failed
+from inorder.cli.shared.errors import TRANSIENT, Failed
 from inorder.cli.shared.names import path_of
-from inorder.cli.shared.terminal import bad, counted, note
+from inorder.cli.shared.terminal import bad, counted, note, warn
 
 _PREFIX = "listen-"
 # To show retries and then a halt in a few seconds.
-_QUICK = {"schedule": [1, 2, 4], "on": "transient"}
+_SHORT_RETRY = {"schedule": [1, 2, 4], "on": "transient"}
 # To outlast an app that is being edited and restarted.
-_PATIENT = {"schedule": [1, 2] + [3] * 998, "on": "any"}
+_LONG_RETRY = {"schedule": [1, 2] + [3] * 998, "on": "any"}
 
 
 @dataclass(frozen=True)
 class Subscription:
     topic: str
     start_from: str
+    lanes: int
+    lane_by: str
     owner_email: str
     secret: str | None
     public_url: str | None
@@ -53,8 +55,8 @@ def listen(api: Api, server: Server, wanted: Subscription) -> None:
         _watch(api, system, receiver)
     if receiver.failure:
         raise receiver.failure
-    if receiver.out_of_order:
-        raise Failed(f"{counted(receiver.out_of_order, 'request')} came out of order.")
+    if receiver.order.out_of_order:
+        raise Failed(f"{counted(receiver.order.out_of_order, 'request')} came out of order.")
 
 
 @contextmanager
@@ -62,8 +64,10 @@ def _temporary_system(api: Api, receiver: Receiver, wanted: Subscription) -> Ite
     new = {
         "name": f"{_PREFIX}{os.getpid()}",
         "ownerEmail": wanted.owner_email,
-        "retry": _QUICK if receiver.status and receiver.times is None else _PATIENT,
+        "retry": _SHORT_RETRY if receiver.status and receiver.times is None else _LONG_RETRY,
         "timeoutSeconds": FORWARD_SECONDS + 5,
+        "lanes": wanted.lanes,
+        "laneBy": wanted.lane_by,
     }
     system = api.post("systems", new)
     try:
@@ -85,26 +89,28 @@ def _add_webhook(api: Api, system: Json, url: str, wanted: Subscription) -> str:
         description=_description(socket.gethostname()),
     )
     try:
-        return str(api.post(f"{path_of(system)}/webhooks", new)["secret"])
+        webhook = api.post(f"{path_of(system)}/webhooks", new)
     except Invalid as error:
         if error.field == "url":
             error.detail = f"The server will not send to this receiver: {error.detail}"
         raise
+    warn(*webhook["warnings"])
+    return str(webhook["secret"])
 
 
 def _watch(api: Api, system: Json, receiver: Receiver) -> None:
-    """Tells what the receiver cannot see for itself."""
-    told = None
+    """Reports the problems that only the server knows of."""
+    reported = None
     while _still_receiving(receiver):
         try:
-            news = _news(api, api.get(path_of(system)))
+            problem = _problem(api, api.get(path_of(system)))
         except NotFound:
             raise Failed(f"The system {system['name']} was deleted.") from None
-        except PASSING as error:
-            news = error.detail
-        if news and news != told:
-            note(bad(news))
-        told = news
+        except TRANSIENT as error:
+            problem = error.detail
+        if problem and problem != reported:
+            note(bad(problem))
+        reported = problem
 
 
 def _still_receiving(receiver: Receiver) -> bool:
@@ -116,12 +122,12 @@ def _still_receiving(receiver: Receiver) -> bool:
     return True
 
 
-def _news(api: Api, system: Json) -> str | None:
+def _problem(api: Api, system: Json) -> str | None:
     failure = system["failure"]
     if system["state"] != "running":
         why = f" after {views.failure_of(system)}" if failure else ""
         start = views.command(api, "systems", "start", system["name"])
-        return f"The system has {system['state']}{why}. Events are kept. To go on: {start}"
+        return f"The system has {system['state']}{why}. Events are kept. To continue: {start}"
     if failure and failure["status"] is None:
         return (
             f"The server cannot reach this receiver: {failure['error']}. If it runs on another "
@@ -144,7 +150,7 @@ def _remove(api: Api, system: Json) -> None:
 
 
 def _remove_leftovers(api: Api) -> None:
-    """A listener that was killed leaves its system, which would hold retention back for ever."""
+    """A listener that was killed leaves its system, which would hold retention back forever."""
     here = [_description(socket.gethostname())]
     for system in list(api.listed("systems", search=_PREFIX)):
         ours = [webhook["description"] for webhook in system["webhooks"]] == here

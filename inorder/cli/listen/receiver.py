@@ -1,4 +1,4 @@
-"""The HTTP side of `inorder listen`: it verifies each delivery, prints it and answers it."""
+"""The HTTP side of `inorder listen`: it verifies each delivery, prints it and responds."""
 
 import base64
 import hmac
@@ -16,23 +16,24 @@ from urllib.parse import SplitResult
 import msgspec
 
 from base.errors import StartupError
+from inorder.cli.listen.order import OrderChecker
 from inorder.cli.shared.api import cause, connection_to
 from inorder.cli.shared.endpoint import split_url
 from inorder.cli.shared.errors import Failed
-from inorder.cli.shared.terminal import Coloured, bad, doubtful, good, note, print_raw
+from inorder.cli.shared.terminal import Coloured, bad, good, note, print_raw
 from inorder.cli.shared.views import show_event
 from streams.events import Event
 
 FORWARD_SECONDS = 25
 _TOLERANCE_SECONDS = 300
-_MOST_BYTES = 257 << 20
+_MAX_BYTES = 257 << 20
 _HOP_BY_HOP = frozenset(("host", "connection", "keep-alive", "content-length"))
 
 
 @dataclass
 class Receiver:
     forward: SplitResult | None
-    # To fail on purpose: with what, and how many times more (None for ever).
+    # The status to return on purpose, and how many more times (None means always).
     status: int | None
     times: int | None
     # Stop after this many have been accepted.
@@ -44,57 +45,46 @@ class Receiver:
     # Why it could not print, for the main thread to raise.
     failure: Failed | None = None
     accepted: int = 0
-    out_of_order: int = 0
-    _position: int = 0
-    _turn: threading.Lock = field(default_factory=threading.Lock)
+    order: OrderChecker = field(default_factory=OrderChecker)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _lane_locks: dict[str | None, threading.Lock] = field(default_factory=dict)
 
     def receive(self, headers: Message, body: bytes) -> tuple[int, bytes]:
-        with self._turn:
+        if problem := signature_fault(self.secret, headers, body):
+            note(bad(f"Refused a request with 401: {problem}."))
+            return 401, problem.encode()
+        event = msgspec.json.decode(body, type=Event)
+        # Lanes are forwarded in parallel, unless that could accept more than `count` requests.
+        lane = headers["inorder-lane"] if self.count is None else None
+        with self._lane_locks.setdefault(lane, threading.Lock()):
             if self.finished:
                 return 503, b""
-            if fault := signature_fault(self.secret, headers, body):
-                note(bad(f"Refused a request with 401: {fault}."))
-                return 401, fault.encode()
-            event = msgspec.json.decode(body, type=Event)
-            order = self._order(headers, event)
-            status, answer, remark = self._answer(headers, body)
-            if 200 <= status < 300:
-                self._accept(headers, event)
-            self._show(event, body, order, status, f"{remark}{_attempt(headers)}")
-            if self.accepted == self.count:
-                self.finished = True
-            return status, answer
+            status, response, remark = self._respond(headers, body)
+            with self._lock:
+                verdict = self.order.check(headers, event)
+                if 200 <= status < 300:
+                    self.accepted += 1
+                    self.order.accept(headers, event)
+                self._show(event, body, verdict, status, f"{remark}{_attempt(headers)}")
+                if self.accepted == self.count:
+                    self.finished = True
+            return status, response
 
-    def _order(self, headers: Message, event: Event) -> Coloured:
-        previous = headers["inorder-previous-position"]
-        if previous is None:
-            return doubtful("replay" if headers["inorder-replay"] else "test")
-        if event.position <= self._position:
-            return doubtful("repeat")
-        if int(previous) == self._position:
-            return good("in order")
-        self.out_of_order += 1
-        return bad(f"OUT OF ORDER: follows #{previous}, and #{self._position} was accepted last")
-
-    def _accept(self, headers: Message, event: Event) -> None:
-        self.accepted += 1
-        if "inorder-previous-position" in headers:
-            self._position = event.position
-
-    def _answer(self, headers: Message, body: bytes) -> tuple[int, bytes, str]:
-        if self.status is not None and self.times != 0:
-            self.times = self.times and self.times - 1
-            return self.status, b"", " on purpose"
+    def _respond(self, headers: Message, body: bytes) -> tuple[int, bytes, str]:
+        with self._lock:
+            if self.status is not None and self.times != 0:
+                self.times = self.times and self.times - 1
+                return self.status, b"", " on purpose"
         if self.forward is None:
             return 200, b"", ""
         try:
             return *_forward(self.forward, headers, body), " from the app"
         except (OSError, HTTPException) as error:
-            return 502, cause(error).encode(), f" (the app gave no answer: {cause(error)})"
+            return 502, cause(error).encode(), f" (the app did not respond: {cause(error)})"
 
     def _show(self, event: Event, body: bytes, order: Coloured, status: int, remark: str) -> None:
-        answer = (good if 200 <= status < 300 else bad)(f"{status}{remark}]")
-        verdicts = good("[signed,"), order._replace(text=f"{order.text},"), answer
+        result = (good if 200 <= status < 300 else bad)(f"{status}{remark}]")
+        verdicts = good("[signed,"), order._replace(text=f"{order.text},"), result
         try:
             if not self.as_json:
                 show_event(event, *verdicts)
@@ -108,7 +98,7 @@ class Receiver:
 
 
 def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
-    """Checks it as Standard Webhooks says, with none of the code that signs."""
+    """What is wrong with the signature, if anything. It shares no code with the signer."""
     id, sent_at = headers.get("webhook-id", ""), headers.get("webhook-timestamp", "")
     key = base64.b64decode(secret.removeprefix("whsec_") + "==")
     digest = hmac.digest(key, f"{id}.{sent_at}.".encode(errors="replace") + body, "sha256")
@@ -117,7 +107,7 @@ def signature_fault(secret: str, headers: Message, body: bytes) -> str | None:
     if not secret or not any(hmac.compare_digest(each, expected) for each in offered):
         return "its signature is missing or wrong"
     if abs(time.time() - int(sent_at)) > _TOLERANCE_SECONDS:
-        return "it was signed more than five minutes from now; check both clocks"
+        return "its timestamp is more than five minutes off; check both clocks"
     return None
 
 
@@ -133,7 +123,7 @@ def app_url(text: str) -> SplitResult:
 
 
 def _forward(url: SplitResult, headers: Message, body: bytes) -> tuple[int, bytes]:
-    """Body and headers go as they came, so that the app can verify the signature itself."""
+    """The body and headers are unchanged, so that the app can verify the signature itself."""
     connection = connection_to(url, FORWARD_SECONDS)
     kept = {name: value for name, value in headers.items() if name.lower() not in _HOP_BY_HOP}
     try:
@@ -152,14 +142,14 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         length = self.headers.get("Content-Length", "0")
-        if not (length.isdecimal() and len(length) < 10 and int(length) <= _MOST_BYTES):
+        if not (length.isdecimal() and len(length) < 10 and int(length) <= _MAX_BYTES):
             self.send_error(413)
             return
-        status, answer = self.server.receiver.receive(self.headers, self.rfile.read(int(length)))
+        status, response = self.server.receiver.receive(self.headers, self.rfile.read(int(length)))
         self.send_response(status)
-        self.send_header("Content-Length", str(len(answer)))
+        self.send_header("Content-Length", str(len(response)))
         self.end_headers()
-        self.wfile.write(answer)
+        self.wfile.write(response)
 
     def handle(self) -> None:
         try:
@@ -174,6 +164,7 @@ class _Handler(BaseHTTPRequestHandler):
 class Server(ThreadingTCPServer):
     allow_reuse_address = True
     daemon_threads = True
+    request_queue_size = 512  # Every lane may connect at once.
 
     def __init__(self, host: str, port: int, receiver: Receiver) -> None:
         self.receiver = receiver

@@ -15,13 +15,13 @@ from inorder.cli.shared.api import given
 from inorder.cli.shared.errors import located
 from inorder.cli.shared.terminal import counted, note, progress_bar
 from inorder.cli.shared.text import STDIN, Source, open_source
-from inorder.cli.shared.times import UNSETTLED, Times
+from inorder.cli.shared.times import AMBIGUOUS, Times
 from streams.events import Draft, Limits
 from streams.publishing.parsing import NewEvent, parse_event
 
 # Only the server knows its limits.
 _UNLIMITED = Limits(event_bytes=sys.maxsize, nesting=sys.maxsize)
-_MOST_FAULTS = 10
+_MAX_ERRORS = 10
 _BYTE = re.compile(r" \(byte (\d+)\)")
 
 
@@ -50,8 +50,8 @@ def draft_of(record: Record, name: str, times: Times) -> Draft:
 
 
 def check_file(source: Source, times: Times) -> int:
-    """Returns the number of records. Of several faults, the last is raised and the rest shown."""
-    faults: list[InorderError] = []
+    """Returns the number of records. Of several errors, it raises the last and prints the rest."""
+    errors: list[InorderError] = []
     count = 0
     with progress_bar("Checking", source.size) as show:
         try:
@@ -59,17 +59,17 @@ def check_file(source: Source, times: Times) -> int:
                 try:
                     draft_of(record, source.name, times)
                 except InorderError as error:
-                    faults.append(error)
-                    if len(faults) == _MOST_FAULTS:
+                    errors.append(error)
+                    if len(errors) == _MAX_ERRORS:
                         break
                 if count % 1000 == 0:
                     show(source.bytes_read, counted(count, "event"))
         except InorderError as error:
-            faults.append(error)
-    for fault in faults[:-1]:
-        note("inorder:", fault.detail)
-    if faults:
-        raise faults[-1]
+            errors.append(error)
+    for problem in errors[:-1]:
+        note("inorder:", problem.detail)
+    if errors:
+        raise errors[-1]
     return count
 
 
@@ -77,7 +77,7 @@ def _parse(json: bytes, times: Times) -> Draft:
     try:
         return parse_event(json, _UNLIMITED)
     except Invalid as error:
-        if error.code not in UNSETTLED:
+        if error.code not in AMBIGUOUS:
             raise
     event = msgspec.json.decode(json, type=NewEvent)
     event.timestamp = times.read(event.timestamp or "", "timestamp")

@@ -1,4 +1,4 @@
-"""`inorder publish --file`: publishes a file, or its rest, and says exactly how far it came."""
+"""`inorder publish --file`: publishes a file, or its rest, and says exactly how far it got."""
 
 import hashlib
 import time
@@ -21,8 +21,8 @@ from inorder.cli.shared.text import Source
 from inorder.cli.shared.times import Times
 from streams.events import Draft
 
-# Retention keeps an event for a day at least. The hour less allows for clocks that differ.
-_SURELY_KEPT_SECONDS = 23 * 3600
+# Retention keeps an event for a day at least. One hour less allows for clocks that differ.
+_CERTAINLY_KEPT_SECONDS = 23 * 3600
 
 
 class _Read(NamedTuple):
@@ -64,7 +64,7 @@ class _Publishing:
         if not resume:
             self._run.skip = skip or 0
             self._journal.save(self._run)
-        # A file is checked whole, so that a slip in it publishes nothing. A pipe cannot be.
+        # A file is checked whole, so that one with an error publishes nothing. A pipe cannot be.
         total = None if self._source.size is None else check_file(self._source, self._times)
         records = self._read()
         if first := next(records, None):
@@ -86,7 +86,7 @@ class _Publishing:
         source, digest = self._source, hashlib.sha256()
         for number, record in enumerate(records_of(source, self._upload.flush), 1):
             draft = draft_of(record, source.name, self._times)
-            # Without white space, which an editor may change while a later line is mended.
+            # Without white space, which an editor may change while a later line is fixed.
             digest.update(msgspec.json.format(record.json, indent=-1))
             yield _Read(number, record.line, draft, digest.hexdigest())
 
@@ -100,11 +100,11 @@ class _Publishing:
         new, run = self._run, self._journal.earlier(self._run)
         if run is None:
             raise NotFound(
-                f"No earlier run of {self._source.name} is on record for this user and machine, "
+                f"No earlier run of {self._source.name} is recorded for this user and machine, "
                 "so what it published is not known. To publish it all, leave out --resume."
             )
         if run.target != new.target:
-            # It may be the same log by another name. The same ids settle that.
+            # It may be the same log by another name. Using the same ids makes that harmless.
             run = replace(run, target=new.target, done=0, position=0, unsure_since=run.started_at)
         if skip is not None:
             run = replace(run, skip=skip, unsure_since=None)
@@ -113,7 +113,7 @@ class _Publishing:
     def _check_still_kept(self) -> None:
         """An id is known to the server only until retention removes its event."""
         run = self._run
-        if run.unsure_since is None or time.time() - run.unsure_since < _SURELY_KEPT_SECONDS:
+        if run.unsure_since is None or time.time() - run.unsure_since < _CERTAINLY_KEPT_SECONDS:
             return
         doubt = f"Records after the first {run.done:,} may have been published, and"
         try:
@@ -121,13 +121,13 @@ class _Publishing:
         except Pruned:
             raise Conflict(
                 f"{doubt} retention has since removed the events that would show it. "
-                "Add --skip N to say how many of the file's records to pass over."
+                "Add --skip N to say how many of the file's records to skip."
             ) from None
         except Forbidden:
             raise Conflict(
                 f"{doubt} a key without the scope `read` cannot see whether retention has since "
                 f"removed them. If it has not, add --skip {run.done}, which publishes nothing "
-                "twice. If it has, --skip N says how many of the file's records to pass over."
+                "twice. If it has, --skip N says how many of the file's records to skip."
             ) from None
 
     def _after_done(self, records: Iterator[_Read]) -> Iterator[_Read]:
@@ -137,7 +137,7 @@ class _Publishing:
         if run.done and digest != run.digest:
             raise Conflict(
                 f"{self._source.name} does not begin with the {counted(run.done, 'record')} that "
-                "its earlier run published. Restore them, or leave out --resume to start anew."
+                "its earlier run published. Restore them, or leave out --resume to start again."
             )
         more = sum(1 for _ in islice(records, max(run.skip - run.done, 0)))
         self._tally.skipped = run.done + more
@@ -169,7 +169,7 @@ class _Publishing:
     def _checkpoint(self, last: Outgoing) -> None:
         run = self._run
         run.done, run.digest = last.number, last.digest
-        if self._tally.published:  # Only a new event shows that no earlier run came further.
+        if self._tally.published:  # Only a new event shows that no earlier run got further.
             run.unsure_since = time.time()
         run.position = self._tally.last_position or run.position
         self._journal.save(run)
@@ -187,10 +187,10 @@ def _report(tally: Tally, as_json: bool, stop: InorderError | None) -> None:
     if tally.duplicates:
         say(f"Already in the log: {counted(tally.duplicates, 'event')}.")
     if tally.skipped:
-        say(f"Passed over as done before: the first {counted(tally.skipped, 'record')}.")
+        say(f"Skipped as already published: the first {counted(tally.skipped, 'record')}.")
     if stop and tally.last_line:
         say(f"Every record up to the one that begins on line {tally.last_line} is in the log.")
     if tally.in_doubt:
-        say(f"Sent without an answer: the next {counted(tally.in_doubt, 'record')}.")
+        say(f"Sent without a response: the next {counted(tally.in_doubt, 'record')}.")
     if stop and (tally.last_line or tally.in_doubt or tally.skipped):
-        say("To go on and publish nothing twice, run the same command with --resume.")
+        say("To continue without publishing anything twice, run the same command with --resume.")

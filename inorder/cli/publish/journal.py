@@ -1,8 +1,8 @@
-"""Remembers how far each `publish --file` has come, for `--resume`.
+"""Remembers how far each `publish --file` has got, for `--resume`.
 
 A run has a token, which is on disk before its first request. A record without an id gets one
 made of the token and the record's number, so the server knows it if it is ever sent again. The
-count of records done only saves work, and shields those that retention has since removed.
+count of records done only saves work, and protects those that retention has since removed.
 """
 
 import hashlib
@@ -42,7 +42,7 @@ class Run:
     path: str | None
     first: str | None = None
     skip: int = 0
-    # The records that the server has answered for, their hash, and the last new position.
+    # The records that the server has acknowledged, their hash, and the last new position.
     done: int = 0
     digest: str = ""
     position: int = 0
@@ -104,4 +104,4 @@ def _folder() -> Path:
 
 def _unusable(error: Exception) -> str:
     cause = getattr(error, "strerror", None) or error
-    return f"Cannot keep progress in {_folder()}: {cause}. Name another place in XDG_STATE_HOME."
+    return f"Cannot keep progress in {_folder()}: {cause}. Name another folder in XDG_STATE_HOME."

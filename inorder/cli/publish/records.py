@@ -1,7 +1,7 @@
 """Splits JSON into its events without holding more than one of them.
 
 It takes objects one after another, each on one line or on many, and arrays of objects. It only
-finds where an object ends; `streams.parsing` judges what is inside.
+finds where an object ends; `streams.publishing.parsing` checks what is inside.
 """
 
 import re
@@ -28,11 +28,17 @@ _STEPS = {
     "comma": {b"{": "element"},
 }
 _EXPECTED = {
-    "outside": 'an event, such as {"stream": …, "type": …, "data": …}, or an array of events',
     "opened": "an event or `]`",
     "element": "`,` or `]`",
     "comma": "an event after the comma",
 }
+
+
+_FORMATS = (
+    "--file takes JSON Lines (one event on each line), a JSON array of events, or JSON objects "
+    'one after another. An event looks like {"stream": "user", "type": "user.created", "data": {}}.'
+)
+_DELIMITED = re.compile(rb"^[^{}\n,;\t|]*[,;\t|]", re.MULTILINE)
 
 
 class Record(NamedTuple):
@@ -50,17 +56,19 @@ class Splitter:
         self._buffer = b""
         self._at = 0
         self._line = 1
+        self._has_records = False
 
     def __iter__(self) -> Iterator[Record]:
         place = "outside"
         while character := self._next_character():
             if character not in _STEPS[place]:
-                raise Malformed(f"{self._place}: Expected {_EXPECTED[place]}.", code="invalid_json")
+                raise Malformed(f"{self._place}: {self._unexpected(place)}", code="invalid_json")
             place = _STEPS[place][character]
             if character != b"{":
                 self._take(1)
                 continue
             length, whole = (place == "outside" and self._one_line()) or self._scan()
+            self._has_records = True
             yield Record(self._line, self._take(length), whole)
             if not whole:
                 return
@@ -70,6 +78,15 @@ class Splitter:
     @property
     def _place(self) -> str:
         return f"{self._name}, line {self._line}"
+
+    def _unexpected(self, place: str) -> str:
+        if place != "outside":
+            return f"Expected {_EXPECTED[place]}."
+        # A spreadsheet may have a title above its header, so look at the first few lines.
+        start = self._buffer[self._at : self._at + 1000]
+        is_table = not self._has_records and _DELIMITED.search(start.partition(b"{")[0])
+        cause = "This looks like CSV, which is not supported." if is_table else "Expected an event."
+        return f"{cause} {_FORMATS}"
 
     def _next_character(self) -> bytes:
         while True:
@@ -98,7 +115,7 @@ class Splitter:
                     break
                 scanned = token.end() - self._at
                 depth += (kind == "open") - (kind in ("close", "adjacent"))
-                # `} {` inside an object means a lost brace. Reading on would swallow the file.
+                # `} {` inside an object means a lost brace. Stop, or the whole file is consumed.
                 if depth == 0 or kind in ("unclosed", "adjacent"):
                     return scanned, depth == 0
             if not self._fill():

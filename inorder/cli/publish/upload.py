@@ -8,8 +8,9 @@ from typing import NamedTuple
 import msgspec
 
 from base.errors import Conflict, InorderError, Invalid, Malformed, TooLarge
+from inorder.cli.publish.rate_limit import RateLimitWaiter
 from inorder.cli.shared.api import Api
-from inorder.cli.shared.errors import PASSING, Unreachable, located
+from inorder.cli.shared.errors import TRANSIENT, Unreachable, located
 from streams.events import Receipt
 
 _BATCH_EVENTS = 1000
@@ -34,9 +35,9 @@ class Tally(msgspec.Struct, rename="camel"):
     published: int = 0
     # The server had their ids already.
     duplicates: int = 0
-    # Passed over by `--resume` or `--skip`.
+    # Skipped by `--resume` or `--skip`.
     skipped: int = 0
-    # Sent, with no answer.
+    # Sent, but no response came.
     in_doubt: int = 0
     first_position: int | None = None
     last_position: int | None = None
@@ -53,6 +54,7 @@ class Upload:
     tally: Tally
     _batch: list[Outgoing] = field(default_factory=list)
     _bytes: int = 0
+    _waiter: RateLimitWaiter = field(default_factory=RateLimitWaiter)
 
     def add(self, record: Outgoing) -> None:
         if len(self._batch) >= _BATCH_EVENTS or self._bytes + len(record.json) > _BATCH_BYTES:
@@ -66,9 +68,9 @@ class Upload:
             self._send(batch)
 
     def _send(self, batch: list[Outgoing]) -> None:
-        """A refused batch is halved until one record is to blame and all before it are in."""
+        """Halves a refused batch, to find the bad record and publish all those before it."""
         try:
-            receipts = self._post(batch)
+            receipts = self._waiter.call(lambda: self._post(batch))
         except (Malformed, Invalid, TooLarge, Conflict) as error:
             if len(batch) == 1:
                 raise located(error, f"{self.name}, line {batch[0].line}") from None
@@ -81,17 +83,19 @@ class Upload:
         """Every record has an id by now, so sending it again is harmless."""
         events = [msgspec.Raw(each.json) for each in batch]
         body = events if len(events) > 1 else events[0]
-        tally, waits, unanswered = self.tally, list(_RETRY_SECONDS), 0
+        tally, waits = self.tally, list(_RETRY_SECONDS)
+        # After a 429, an earlier try of this batch may still be in doubt.
+        unanswered = min(tally.in_doubt, len(batch))
         while True:
             tally.in_doubt = len(batch)
             try:
-                answer: _Receipts = self.api.call("POST", "events", body, answer=_Receipts)
-                return answer.data
-            except PASSING as error:
+                response: _Receipts = self.api.call("POST", "events", body, into=_Receipts)
+                return response.data
+            except TRANSIENT as error:
                 if not isinstance(error, Unreachable):
                     unanswered = len(batch)
                 tally.in_doubt = unanswered
-                # A server that was never there is a mistake, and not an outage.
+                # If the server was never reached, the URL is probably wrong, so do not wait.
                 if not waits or not (unanswered or tally.published or tally.duplicates):
                     raise
                 time.sleep(waits.pop(0))

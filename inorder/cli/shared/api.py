@@ -7,20 +7,20 @@ redirect nor uses a proxy, so the key reaches the one server that was named.
 import select
 from collections.abc import Iterator
 from contextlib import suppress
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Any
 from urllib.parse import SplitResult, quote, urlencode, urlsplit
 
 import msgspec
 
-from base.errors import InorderError, Invalid
+from base.errors import InorderError, Invalid, RateLimited
 from inorder.cli.shared.endpoint import Endpoint
-from inorder.cli.shared.errors import BY_STATUS, Failed, NoAnswer, Unreachable
+from inorder.cli.shared.errors import BY_STATUS, Failed, NoResponse, Unreachable
 
 Json = dict[str, Any]
 
 _CONNECT_SECONDS = 10
-_ANSWER_SECONDS = 60
+_RESPONSE_SECONDS = 60
 _PAGE = 200
 
 
@@ -51,8 +51,8 @@ class Api:
     def patch(self, path: str, body: object) -> Any:
         return self.call("PATCH", path, body)
 
-    def delete(self, path: str) -> None:
-        self.call("DELETE", path)
+    def delete(self, path: str) -> Any:
+        return self.call("DELETE", path)
 
     def listed(self, path: str, **query: object) -> Iterator[Json]:
         """Every item of a list, a page at a time."""
@@ -69,45 +69,52 @@ class Api:
         body: object = None,
         *,
         query: Json | None = None,
-        answer: Any = Any,
-        seconds: float = _ANSWER_SECONDS,
+        into: Any = Any,
+        seconds: float = _RESPONSE_SECONDS,
     ) -> Any:
-        """Returns the body of a 2xx as the type `answer`, and raises any other as an error."""
+        """Returns the body of a 2xx as the type `into`. Any other status raises an error."""
         try:
-            asked = urlencode(given(**query or {}))
+            parameters = urlencode(given(**query or {}))
             data = None if body is None else msgspec.json.encode(body)
         except UnicodeEncodeError:
             raise Invalid("An argument is not valid UTF-8. Check the terminal's locale.") from None
-        target = self._prefix + path + (f"?{asked}" if asked else "")
-        status, reply = self._exchange(method, target, data, seconds)
+        target = self._prefix + path + (f"?{parameters}" if parameters else "")
+        response, reply = self._exchange(method, target, data, seconds)
+        status = response.status
         try:
-            if status == 204:
+            if status in (202, 204) and not reply:
                 return None
             if 200 <= status < 300:
-                return msgspec.json.decode(reply, type=answer)
+                return msgspec.json.decode(reply, type=into)
             problem = msgspec.json.decode(reply, type=_Problem)
         except (msgspec.DecodeError, UnicodeError):
+            if status == 429:  # A proxy in front of the server may have a limit of its own.
+                detail = f"{self.endpoint.url} returned 429: too many requests."
+                raise RateLimited(detail, retry_after=_retry_after(response)) from None
             raise self._foreign(status) from None
-        kind = BY_STATUS.get(status, NoAnswer if status >= 500 else Failed)
+        if status == 429:
+            raise RateLimited(problem.detail, retry_after=_retry_after(response))
+        kind = BY_STATUS.get(status, NoResponse if status >= 500 else Failed)
         raise kind(problem.detail, code=problem.code, field=problem.field)
 
     def _exchange(
         self, method: str, target: str, data: bytes | None, seconds: float
-    ) -> tuple[int, bytes]:
+    ) -> tuple[HTTPResponse, bytes]:
         connection = self._connected()
         try:
             connection.sock.settimeout(seconds)
-            # A server that refuses a body may hang up on it, and has still said why.
+            # A server that refuses a body may close the connection early, after its response.
             with suppress(BrokenPipeError, ConnectionResetError):
                 connection.request(method, target, data, self._headers)
             response = connection.getresponse()
-            return response.status, response.read()
+            return response, response.read()
         except BaseException as error:
             connection.close()
             if not isinstance(error, OSError | HTTPException):
                 raise
             doubt = "" if method == "GET" else " The request may or may not have taken effect."
-            raise NoAnswer(f"{self.endpoint.url} did not answer: {cause(error)}.{doubt}") from None
+            detail = f"{self.endpoint.url} did not respond: {cause(error)}.{doubt}"
+            raise NoResponse(detail) from None
 
     def _connected(self) -> HTTPConnection:
         connection = self._connection
@@ -121,17 +128,22 @@ class Api:
             connection.close()
             raise Unreachable(
                 f"Cannot reach Inorder at {self.endpoint.url}: {cause(error)}. "
-                "Start it with `make run`, or set INORDER_URL."
+                "Start it with `inorder serve` or `make run`, or set INORDER_URL."
             ) from None
         return connection
 
     def _foreign(self, status: int) -> InorderError:
-        """For an answer from a proxy, or from some other program."""
-        kind = NoAnswer if status >= 500 else BY_STATUS[413] if status == 413 else Failed
+        """The error for a response from a proxy, or from some other program."""
+        kind = NoResponse if status >= 500 else BY_STATUS[413] if status == 413 else Failed
         return kind(
-            f"{self.endpoint.url} answered {status}, and not as Inorder does. "
+            f"{self.endpoint.url} returned {status}, in a response that is not from Inorder. "
             "Check INORDER_URL, and any proxy in between."
         )
+
+
+def _retry_after(response: HTTPResponse) -> int:
+    seconds = response.getheader("Retry-After", "").strip()
+    return max(int(seconds), 1) if seconds.isdecimal() and len(seconds) < 9 else 1
 
 
 def connection_to(url: SplitResult, seconds: float) -> HTTPConnection:
@@ -151,4 +163,5 @@ def segment(text: str) -> str:
 
 
 def given(**fields: object) -> Json:
+    """The fields that are not None."""
     return {name: value for name, value in fields.items() if value is not None}

@@ -15,9 +15,9 @@ import yaml
 from base.errors import Malformed, TooLarge, shown
 from inorder.cli.shared.text import Source
 
-_MOST_BYTES = 4 << 20
+_MAX_BYTES = 4 << 20
 # YAML's aliases can make a few lines stand for billions of values.
-_MOST_VALUES = 500_000
+_MAX_VALUES = 500_000
 _FORMATS = {".toml": "toml", ".yaml": "yaml", ".yml": "yaml", ".json": "json"}
 _LIKE_TOML = re.compile(r"^\s*(\[\[|systems\s*=)", re.MULTILINE)
 _HINTS = {
@@ -27,7 +27,7 @@ _HINTS = {
 
 
 class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text. YAML would make a truth of the key `on`, and a number of `007`."""
+    """Leaves scalars as text. YAML would read the key `on` as true, and `007` as 7."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -54,16 +54,16 @@ def format_of(name: str) -> str | None:
 
 
 def read_document(source: Source) -> Any:
-    text = re.sub(r"\r\n?", "\n", source.whole(_MOST_BYTES).decode()).rstrip("\x1a")
+    text = re.sub(r"\r\n?", "\n", source.whole(_MAX_BYTES).decode()).rstrip("\x1a")
     format = format_of(source.name) or ("toml" if _LIKE_TOML.search(text) else "yaml")
     try:
-        return _plain(_parse(text, format), iter(range(_MOST_VALUES)))
+        return _plain(_parse(text, format), iter(range(_MAX_VALUES)))
     except RecursionError:
         raise Malformed(f"{source.name} is nested too deep.") from None
     except (ValueError, yaml.YAMLError) as error:
-        notifier = "".join(f" {hint}" for sign, hint in _HINTS.items() if re.search(sign, text))
+        hints = "".join(f" {hint}" for sign, hint in _HINTS.items() if re.search(sign, text))
         raise Malformed(
-            f"{source.name} is not valid {format.upper()}: {_cause(error)}.{notifier}"
+            f"{source.name} is not valid {format.upper()}: {_cause(error)}.{hints}"
         ) from None
 
 
@@ -101,7 +101,7 @@ def _cause(error: Exception) -> str:
 
 def _plain(value: Any, allowance: Iterator[int]) -> Any:
     if next(allowance, None) is None:
-        raise TooLarge(f"The file stands for more than {_MOST_VALUES:,} values. Split it.")
+        raise TooLarge(f"The file expands to more than {_MAX_VALUES:,} values. Split it.")
     if isinstance(value, dict):
         return {str(key).strip(): _plain(item, allowance) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Finds the server to talk to, and the key to show it."""
+"""Finds the server to talk to, and the API key to send to it."""
 
 import os
 import re
@@ -18,12 +18,12 @@ class Endpoint:
     url: str
     key: str = field(repr=False)
     tenant: str | None = None
-    # The next command will not find this URL by itself.
+    # The URL came from `--server`, so a suggested command needs that flag too.
     by_flag: bool = False
 
 
 def find_endpoint(server: str | None, tenant: str | None) -> Endpoint:
-    """The arguments are the flags, which beat the variables."""
+    """The arguments are the flags, which take precedence over the variables."""
     url = server or os.environ.get("INORDER_URL")
     tenant = tenant or os.environ.get("INORDER_TENANT")
     data = find_data_dir()
@@ -32,7 +32,7 @@ def find_endpoint(server: str | None, tenant: str | None) -> Endpoint:
     if split_url(url, "INORDER_URL or --server").query:
         raise Invalid("INORDER_URL or --server has a query. Remove it.")
     key = os.environ.get("INORDER_API_KEY", "").strip()
-    # The generated key opens everything, so it goes to the server that made it and no other.
+    # The generated key allows everything, so it is sent only to the server that made it.
     if not key and url == local_url:
         key = _read(data, API_KEY) or ""
     if not key:
@@ -43,7 +43,7 @@ def find_endpoint(server: str | None, tenant: str | None) -> Endpoint:
         )
         raise Unauthorized(f"There is no API key for {url}. Set INORDER_API_KEY, or {other}.")
     if not re.fullmatch(r"[ -~]+", key):
-        raise Invalid("INORDER_API_KEY holds a character that no key has. Copy it again.")
+        raise Invalid("INORDER_API_KEY contains a character that no key has. Copy it again.")
     if tenant and not re.fullmatch(r"[!-~]+", tenant):
         raise Invalid(f"{shown(tenant)} is not a tenant's id. `inorder tenants list` shows them.")
     return Endpoint(url, key, tenant or None, by_flag=bool(server))

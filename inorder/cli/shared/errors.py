@@ -1,4 +1,4 @@
-"""How a command fails, and the exit code of each way."""
+"""The errors that end a command, and their exit codes."""
 
 from base import errors
 from base.errors import InorderError
@@ -9,6 +9,7 @@ NOT_FOUND = 3
 KEY_REFUSED = 4
 UNREACHABLE = 5
 CONFLICT = 6
+RATE_LIMITED = 7
 INTERRUPTED = 130
 
 
@@ -18,7 +19,7 @@ class Unreachable(InorderError):
     code = "unreachable"
 
 
-class NoAnswer(InorderError):
+class NoResponse(InorderError):
     """A request was sent, and may or may not have taken effect."""
 
     code = "no_answer"
@@ -34,8 +35,8 @@ class Interrupted(InorderError):
     code = "interrupted"
 
 
-# Worth another try.
-PASSING = (Unreachable, NoAnswer, errors.Unavailable)
+# These may pass, so the request is worth repeating.
+TRANSIENT = (Unreachable, NoResponse, errors.Unavailable)
 
 BY_STATUS: dict[int, type[InorderError]] = {
     400: errors.Malformed,
@@ -52,8 +53,9 @@ _EXIT_CODES: dict[type[InorderError], int] = {
     **dict.fromkeys((errors.Malformed, errors.Invalid, errors.TooLarge), BAD_INPUT),
     **dict.fromkeys((errors.NotFound, errors.Pruned), NOT_FOUND),
     **dict.fromkeys((errors.Unauthorized, errors.Forbidden), KEY_REFUSED),
-    **dict.fromkeys(PASSING, UNREACHABLE),
+    **dict.fromkeys(TRANSIENT, UNREACHABLE),
     errors.Conflict: CONFLICT,
+    errors.RateLimited: RATE_LIMITED,
     Interrupted: INTERRUPTED,
 }
 
@@ -63,5 +65,6 @@ def exit_code(error: InorderError) -> int:
 
 
 def located(error: InorderError, place: str) -> InorderError:
-    """The same error, with its place in front."""
-    return type(error)(f"{place}: {error.detail}", code=error.code, field=error.field)
+    """Puts the place where the error occurred in front of its message."""
+    error.detail = f"{place}: {error.detail}"
+    return error

@@ -9,7 +9,7 @@ from base.errors import Invalid, NotFound, shown
 from inorder.cli.shared.api import Api, Json, segment
 
 
-def as_read(name: str) -> str:
+def normalised(name: str) -> str:
     """One spelling for names that look the same: editors and pasting change accents and spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).split())
 
@@ -25,17 +25,17 @@ def find_system(api: Api, name: str) -> Json:
         return only(found, f"systems are named {shown(name)}")
     names = [each["name"] for each in islice(api.listed("systems"), 1000)]
     near = get_close_matches(name[:200], names, n=1)
-    mend = f"Did you mean {shown(near[0])}?" if near else "`inorder systems list` shows them."
-    raise NotFound(f"There is no system {shown(name)}. {mend}")
+    hint = f"Did you mean {shown(near[0])}?" if near else "`inorder systems list` shows them."
+    raise NotFound(f"There is no system {shown(name)}. {hint}")
 
 
 def find_webhook(system: Json, name: str | None) -> Json:
-    """By id or URL. A system's only webhook needs no name."""
+    """Finds it by id or URL. If the system has only one webhook, the name may be None."""
     found = [each for each in system["webhooks"] if name in (None, each["id"], each["url"])]
     if not found:
         which = "" if name is None else " with that id or URL"
         raise NotFound(f"The system {shown(system['name'])} has no webhook{which}.")
-    return only(found, f"webhooks of {shown(system['name'])} could be meant")
+    return only(found, f"webhooks of {shown(system['name'])} match")
 
 
 def webhook_id(system: Json, name: str | None) -> str | None:
@@ -55,10 +55,10 @@ def find_key(api: Api, name: str) -> Json:
     return only(found, f"keys are named {shown(name)}")
 
 
-def only(found: list[Json], trouble: str, mend: str = "Use an id") -> Json:
+def only(found: list[Json], problem: str, fix: str = "Use an id") -> Json:
     if len(found) > 1:
         ids = ", ".join(each["id"] for each in found)
-        raise Invalid(f"{len(found)} {trouble}. {mend}: {ids}.", code="ambiguous")
+        raise Invalid(f"{len(found)} {problem}. {fix}: {ids}.", code="ambiguous")
     return found[0]
 
 

@@ -1,5 +1,6 @@
 """The arguments and flags that several commands share."""
 
+import dataclasses
 import inspect
 import os
 import re
@@ -36,7 +37,7 @@ def _system_names(context: typer.Context, incomplete: str) -> list[str]:
         found = connect(given.get("server"), given.get("tenant")).listed(
             "systems", search=incomplete
         )
-        # A shell would take some characters of a name as its own, so such a system goes by id.
+        # A shell would interpret some characters of a name, so such a system is offered by id.
         words = [s["name"] if _plain(s["name"]) else s["id"] for s in islice(found, 200)]
     except InorderError:
         return []
@@ -54,10 +55,12 @@ def not_empty(text: str | None) -> str | None:
     return text
 
 
-def countable(number: int | None) -> int | None:
-    """Any number beyond a machine word means the same: all there is."""
+def clamped(number: int | None) -> int | None:
+    """A count that is too large for `islice` means everything."""
     return number and min(number, sys.maxsize)
 
+
+POINT_HELP = "now, beginning, a position, a time, or a duration such as 1h for an hour ago."
 
 Server = Annotated[
     str | None,
@@ -77,7 +80,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
 Limit = Annotated[
     int,
-    typer.Option("--limit", "-n", min=1, metavar="N", callback=countable, help="The most to show."),
+    typer.Option("--limit", "-n", min=1, metavar="N", callback=clamped, help="Show at most N."),
 ]
 System = Annotated[
     str, typer.Argument(metavar="SYSTEM", help="Its name or id.", autocompletion=_system_names)
@@ -88,12 +91,20 @@ OneWebhook = Annotated[
 SecretEnv = Annotated[
     str | None, typer.Option(metavar="NAME", help="The variable that holds the signing secret.")
 ]
-StartFrom = Annotated[
-    str, typer.Option("--from", metavar="POINT", help="now, beginning, a position or a time.")
+StartFrom = Annotated[str, typer.Option("--from", metavar="POINT", help=POINT_HELP)]
+Count = Annotated[
+    int | None, typer.Option(min=1, metavar="N", callback=clamped, help="Exit after N events.")
+]
+Topic = Annotated[
+    str | None,
+    typer.Argument(metavar="TOPIC", help="Such as user, or 'user/mfa.*'. Default: every event."),
+]
+TopicOption = Annotated[
+    str | None, typer.Option("--topic", metavar="TOPIC", help="The same as the argument TOPIC.")
 ]
 Timezone = Annotated[
     str | None,
-    typer.Option(metavar="ZONE", help="For times that name none: UTC, Europe/Paris, +02:00."),
+    typer.Option(metavar="ZONE", help="For times without a zone: UTC, Europe/Paris, +02:00."),
 ]
 DateOrder = Annotated[
     Literal["dmy", "mdy"] | None, typer.Option(help="How to read a date such as 01/02/2026.")
@@ -104,15 +115,25 @@ Encoding = Annotated[
 
 
 def remote(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command `--server` and `--tenant`, and a client as its first argument."""
+    """Gives a command `--server` and `--tenant`, and a client as its first argument.
+
+    A parameter whose type is a dataclass stands for that class's fields, so that several commands
+    can share a group of flags.
+    """
+    _, *own = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        each.name: each.annotation for each in own if dataclasses.is_dataclass(each.annotation)
+    }
 
     def run(
         context: typer.Context, *, tenant: Tenant = None, server: Server = None, **flags: Any
     ) -> None:
-        # So that a command tidies up and reports as it does for Ctrl-C, unless under `nohup`.
+        # These signals clean up and report as Ctrl-C does, unless `nohup` has disabled them.
         for number in (signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, signal.default_int_handler)
+        for name, group in groups.items():
+            flags[name] = group(*(flags.pop(each.name) for each in dataclasses.fields(group)))
         before = context.find_root().params
         try:
             command(connect(server or before["server"], tenant or before["tenant"]), **flags)
@@ -121,12 +142,27 @@ def remote(command: Callable[..., None]) -> Callable[..., None]:
             raise
 
     context, *shared, _ = inspect.signature(run).parameters.values()
-    _, *own = inspect.signature(command).parameters.values()
-    parameters = [context, *own, *shared]
+    parameters = [context]
+    for each in own:
+        group = groups.get(each.name)
+        members = inspect.signature(group).parameters.values() if group else [each]
+        parameters += [member.replace(kind=each.KEYWORD_ONLY) for member in members]
+    parameters += shared
     update_wrapper(run, command)
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+def one_topic(argument: str | None, option: str | None) -> str:
+    if argument is not None and option is not None:
+        raise Invalid("Give the topic either as an argument or with --topic, not both.")
+    return next((each for each in (argument, option) if each is not None), "*")
+
+
+def comma_separated(texts: list[str]) -> list[str]:
+    """The values of a flag that may be repeated, or hold several values with commas."""
+    return [each.strip() for each in ",".join(texts).split(",")]
 
 
 def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
@@ -143,6 +179,14 @@ def mapping(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
+def match_of(texts: list[str] | None, flag: str) -> dict[str, list[str]]:
+    """For each attribute, the values that pass."""
+    values: dict[str, list[str]] = {}
+    for name, value in pairs(texts, flag):
+        values.setdefault(name, []).append(value)
+    return values
+
+
 def number_or_none(text: str, flag: str) -> float | None:
     if (text := text.strip().lower()) in ("none", "never"):
         return None
@@ -157,7 +201,7 @@ def from_environment(name: str | None) -> str | None:
         return None
     if value := os.environ.get(name):
         return value
-    # Whoever passes the secret in place of its variable's name must not see it echoed.
+    # The text may be the secret itself, given by mistake, and then it must not be echoed.
     which = (
         f"The variable {shown(name)}" if name.isidentifier() and name.isupper() else "A variable"
     )
@@ -165,9 +209,15 @@ def from_environment(name: str | None) -> str | None:
 
 
 def confirm(question: str, yes: bool) -> None:
+    """For what cannot be undone: asks on a terminal, and needs `--yes` in a script."""
+    if not yes and not os.isatty(0):
+        raise Invalid("This cannot be undone, and there is no terminal to confirm at. Add --yes.")
+    confirm_on_terminal(question, yes)
+
+
+def confirm_on_terminal(question: str, yes: bool) -> None:
+    """For what may be a mistake: asks on a terminal, and lets a script continue."""
     from inorder.cli.shared.terminal import printable
 
-    if not yes and not os.isatty(0):
-        raise Invalid("This cannot be undone, and there is no terminal to ask at. Add --yes.")
-    if not yes:
+    if not yes and os.isatty(0):
         typer.confirm(printable(question), abort=True, err=True)

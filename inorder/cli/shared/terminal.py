@@ -1,9 +1,10 @@
-"""All that the commands print goes through here, so no user's text can steer the terminal."""
+"""All output goes through here, so that no user's text can control the terminal."""
 
 import os
 import re
+import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TextIO
 
@@ -11,10 +12,16 @@ import typer
 
 from inorder.cli.shared.errors import Failed
 
-# Control codes, what reorders or breaks a line, and what cannot be encoded.
-_STEERING = "\x7f-\x9f\u2028-\u202e\u2066-\u2069"
-_UNPRINTABLE = re.compile(f"[\x00-\x1f{_STEERING}\ud800-\udfff]")
-_UNPRINTABLE_IN_JSON = re.compile(f"[{_STEERING}]")
+_TABLE_WIDTH = 100
+_NARROWEST_TABLE = 60
+# Control codes, characters that reorder or break a line, and those that cannot be encoded.
+_UNSAFE = "\x7f-\x9f\u2028-\u202e\u2066-\u2069"
+_UNPRINTABLE = re.compile(f"[\x00-\x1f{_UNSAFE}\ud800-\udfff]")
+_UNPRINTABLE_IN_JSON = re.compile(f"[{_UNSAFE}]")
+
+
+class Whole(str):
+    """Text that a table keeps on one line, such as an id that someone may copy."""
 
 
 class Coloured(NamedTuple):
@@ -40,7 +47,8 @@ def faint(text: str) -> Coloured:
 
 def printable(text: str) -> str:
     """The escapes are JSON's, so that printed data still reads as the same value."""
-    return _UNPRINTABLE.sub(_escape, text)
+    escaped = _UNPRINTABLE.sub(_escape, text)
+    return Whole(escaped) if isinstance(text, Whole) else escaped
 
 
 def say(*parts: object) -> None:
@@ -48,8 +56,13 @@ def say(*parts: object) -> None:
 
 
 def note(*parts: object) -> None:
-    """For people only: it stays out of what a script reads."""
+    """Writes to standard error, so that a script that reads the output does not see it."""
     _write(sys.stderr, map(_cell, parts), " ")
+
+
+def warn(*sentences: str) -> None:
+    for sentence in sentences:
+        note(doubtful("Warning:"), sentence)
 
 
 def print_json(value: object) -> None:
@@ -69,22 +82,19 @@ def print_document(text: str) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Nothing is cut or wrapped, so that an id can always be copied."""
-    from rich.cells import cell_len
+    """Fits the terminal, or 100 columns if there is none."""
+    from inorder.cli.shared.layout import GAP, fit
 
     table = [[_cell(value) for value in row] for row in rows]
     if headings:
         table.insert(0, [faint(heading.upper()) for heading in headings])
-    widths = [max(cell_len(cell.text) for cell in column) for column in zip(*table, strict=True)]
-    for row in table:
-        padded = [
-            Coloured(text + " " * (width - cell_len(text)), colour)
-            for (text, colour), width in zip(row[:-1], widths, strict=False)
-        ]
-        _write(sys.stdout, [*padded, row[-1]], "  ")
+    width = max(shutil.get_terminal_size((_TABLE_WIDTH, 0)).columns, _NARROWEST_TABLE)
+    for line in fit(table, width):
+        _write(sys.stdout, line, GAP)
 
 
-def print_facts(facts: dict[str, object]) -> None:
+def print_facts(facts: Mapping[str, object]) -> None:
+    """Names and their values. Those that are None are left out."""
     print_table((), [(faint(name), value) for name, value in facts.items() if value is not None])
 
 
@@ -127,6 +137,8 @@ def _escaped(json: bytes) -> bytes:
 def _cell(value: object) -> Coloured:
     if isinstance(value, Coloured):
         return Coloured(printable(value.text), value.colour)
+    if isinstance(value, str):
+        return Coloured(printable(value), None)
     return Coloured("-" if value is None else printable(str(value)), None)
 
 
@@ -151,7 +163,7 @@ def _writing(stream: TextIO) -> Iterator[None]:
     except OSError as error:
         if stream is not sys.stdout:
             raise
-        # Or Python would try what is in the buffer again on exit, and complain.
+        # Otherwise Python would flush the buffer again on exit, and print a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         if isinstance(error, BrokenPipeError):
             raise

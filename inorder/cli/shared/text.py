@@ -14,6 +14,7 @@ from base.errors import Invalid, Malformed, TooLarge, shown
 STDIN = "-"
 _CHUNK_BYTES = 1 << 20
 _IDLE_SECONDS = 0.1
+_SMALL_FILE_BYTES = 1 << 20
 _NOT_TEXT = {b"\x1f\x8b": "compressed", b"PK\x03\x04": "a ZIP archive or a spreadsheet"}
 
 
@@ -65,14 +66,14 @@ class Source:
         return bytes(text)
 
     def _detect(self, start: bytes) -> tuple[str, bytes]:
-        """The encoding, and `start` without its byte-order mark. A mark beats `--encoding`."""
+        """The encoding, and `start` without its byte-order mark. A mark overrides `--encoding`."""
         for magic, kind in _NOT_TEXT.items():
             if start.startswith(magic):
                 raise Malformed(f"{self.name} is {kind}, not text. Unpack or export it first.")
         for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8"):
             if start.startswith(mark := "\ufeff".encode(encoding)):
                 return encoding, start.removeprefix(mark) or self._read(lambda: None)
-        # Without a mark, the zero bytes of the first characters give UTF-16 and UTF-32 away.
+        # Without a mark, the zero bytes of the first characters identify UTF-16 and UTF-32.
         guess = json.detect_encoding(start)
         return guess if guess != "utf-8" else self._encoding or guess, start
 
@@ -120,6 +121,23 @@ def open_source(path: str, encoding: str | None) -> Iterator[Source]:
         yield Source(descriptor, path, encoding)
     finally:
         os.close(descriptor)
+
+
+def read_small_file(path: str) -> str:
+    """A certificate, a key or a secret, with Unix line ends and no white space around it."""
+    if "\n" in path or "-----BEGIN" in path:  # Not quoted, because it may be a private key.
+        raise Invalid("Give the path of the PEM file, not its contents.")
+    with open_source(path, None) as source:
+        try:
+            text = source.whole(_SMALL_FILE_BYTES).decode().replace("\r\n", "\n").strip()
+        except Malformed:
+            raise Malformed(
+                f"{source.name} is not UTF-8 text. If it is a certificate or a key in a binary "
+                "format such as DER or PKCS #12, convert it to PEM with `openssl`."
+            ) from None
+    if not text:
+        raise Invalid(f"{source.name} is empty.")
+    return text
 
 
 def _name_of(path: str) -> str:

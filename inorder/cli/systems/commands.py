@@ -1,36 +1,25 @@
-"""`inorder systems`: setting systems up, and starting and stopping them."""
+"""The commands that set systems up, and start and stop them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from base.errors import Invalid
-from inorder.cli.shared.options import Api, AsJson, System, Yes, confirm, number_or_none, remote
-from inorder.cli.systems import recovery
+from base.errors import Invalid, shown
+from inorder.cli.shared.options import (
+    Api,
+    AsJson,
+    System,
+    Yes,
+    confirm,
+    confirm_on_terminal,
+    remote,
+)
+from inorder.cli.systems import records, recovery
+from inorder.cli.systems.flags import SystemFlags
 
 commands = typer.Typer()
 
 _OWNER = typer.Option("--owner-email", "--owner", metavar="ADDRESS", help="Where alerts go.")
-Retry = Annotated[
-    str | None, typer.Option(metavar="1,4,16|none", help="Seconds before each retry.")
-]
-RetryOn = Annotated[
-    Literal["transient", "any"] | None, typer.Option(help="Which failures are retried.")
-]
-Timeout = Annotated[
-    float | None, typer.Option(metavar="SECONDS", help="The deadline of each request.")
-]
-OnFailure = Annotated[
-    Literal["halt", "park"] | None, typer.Option(help="What a final failure leads to.")
-]
-HaltAfter = Annotated[
-    str | None, typer.Option(metavar="N|none", help="Halt after N events parked in a row.")
-]
-AutoRestart = Annotated[
-    str | None, typer.Option(metavar="SECONDS|none", help="How often to try again when halted.")
-]
-Batch = Annotated[str | None, typer.Option(metavar="N|none", help="Up to N events in a request.")]
-MaxRate = Annotated[str | None, typer.Option(metavar="N|none", help="The most requests a second.")]
 
 
 @commands.command("list")
@@ -38,7 +27,8 @@ MaxRate = Annotated[str | None, typer.Option(metavar="N|none", help="The most re
 def list_systems(
     api: Api,
     state: Annotated[
-        Literal["running", "stopped", "halted"] | None, typer.Option(help="Only these.")
+        Literal["running", "stopped", "halted"] | None,
+        typer.Option(help="Only those in this state."),
     ] = None,
     search: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Part of a name or an owner's address.")
@@ -47,11 +37,12 @@ def list_systems(
 ) -> None:
     """List the systems."""
     from inorder.cli.shared import views
+    from inorder.cli.systems.views import SYSTEM_COLUMNS
 
     creating = views.command(api, "systems", "create", "NAME", "--owner-email", "ADDRESS")
     empty = "No system matches." if state or search else f"No systems yet. Create one: {creating}"
     systems = api.listed("systems", state=state, search=search)
-    views.show_list(systems, views.SYSTEM_COLUMNS, as_json, empty)
+    views.show_list(systems, SYSTEM_COLUMNS, as_json, empty)
 
 
 @commands.command()
@@ -60,32 +51,26 @@ def create(
     api: Api,
     name: Annotated[str, typer.Argument(metavar="NAME", help="Such as crm.")],
     owner_email: Annotated[str, _OWNER],
-    retry: Retry = None,
-    retry_on: RetryOn = None,
-    timeout: Timeout = None,
-    on_failure: OnFailure = None,
-    halt_after: HaltAfter = None,
-    auto_restart: AutoRestart = None,
-    batch: Batch = None,
-    max_rate: MaxRate = None,
+    flags: SystemFlags,
+    yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Create a system. It starts out stopped."""
+    """Create a system. It is stopped at first."""
     from inorder.cli.shared import views
-    from inorder.cli.shared.terminal import note
+    from inorder.cli.shared.lanes import warn_of_lanes
 
-    policy = _policy(
-        retry, retry_on, timeout, on_failure, halt_after, auto_restart, batch, max_rate
-    )
-    system = api.post("systems", {"name": name, "ownerEmail": owner_email, **policy})
-    if shared := len(api.get("systems", name=name, limit=2)["data"]) > 1:
-        note("Another system has this name too, so both now go by their ids.")
+    fields = flags.fields({})
+    shared = _check_name(api, name, "Create another one?", yes)
+    if fields.get("lanes", 1) > 1:
+        warn_of_lanes(name)
+    system = api.post("systems", {"name": name, "ownerEmail": owner_email, **fields})
     word = system["id"] if shared or name.startswith("-") else name
+    topic = (system["scope"] or {}).get("topic", "*")
     views.report(
         system,
         as_json,
         f"Created {name} ({system['id']}). It is stopped. Next:",
-        f"  {views.command(api, 'webhooks', 'create', word, 'URL', '--topic', '*')}",
+        f"  {views.command(api, 'webhooks', 'create', word, 'URL', '--topic', topic)}",
         f"  {views.command(api, 'systems', 'start', word)}",
     )
 
@@ -93,14 +78,18 @@ def create(
 @commands.command()
 @remote
 def status(api: Api, system: System, as_json: AsJson = False) -> None:
-    """Show how far a system has come, and what stops it."""
-    from inorder.cli.shared import names, terminal, views
+    """Show a system's state, progress and settings."""
+    from inorder.cli.shared import names, terminal
+    from inorder.cli.systems.views import show_system
 
     found = names.find_system(api, system)
     if as_json:
         terminal.print_json(found)
     else:
-        views.show_system(api, found)
+        show_system(api, found)
+
+
+commands.command("get", hidden=True)(status)
 
 
 @commands.command()
@@ -109,21 +98,24 @@ def start(
     api: Api,
     system: System,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Wait until it has caught up; fail if it halts.")
+        bool, typer.Option("--wait", help="Wait until it has caught up. Fail if it halts.")
     ] = False,
     timeout: Annotated[
-        float | None, typer.Option(min=0, metavar="SECONDS", help="Wait no longer than this.")
+        str | None, typer.Option(metavar="DURATION", help="Wait no longer than this.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Start a system, or resume it at its failed event."""
-    from inorder.cli.shared import names, views
-    from inorder.cli.systems.catching_up import wait_until_caught_up
+    from inorder.cli.shared import durations, names, views
+    from inorder.cli.systems.waiting import wait_until_caught_up
 
+    limit = None if timeout is None else durations.seconds(timeout, "--timeout")
+    if limit is not None and limit < 0:
+        raise Invalid("--timeout must be at least 0.")
     found = api.post(f"{names.path_of(names.find_system(api, system))}/start")
     outcome = f"is running, with a lag of {found['lag']:,}"
-    if wait or timeout is not None:
-        found = wait_until_caught_up(api, found, timeout)
+    if wait or limit is not None:
+        found = wait_until_caught_up(api, found, limit)
         outcome = f"has caught up, to position {found['cursor']}"
     views.report(found, as_json, f"{found['name']} {outcome}.")
 
@@ -148,32 +140,51 @@ def stop(
 def update(
     api: Api,
     system: System,
+    *,
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="A new name.")] = None,
     owner_email: Annotated[str | None, _OWNER] = None,
-    retry: Retry = None,
-    retry_on: RetryOn = None,
-    timeout: Timeout = None,
-    on_failure: OnFailure = None,
-    halt_after: HaltAfter = None,
-    auto_restart: AutoRestart = None,
-    batch: Batch = None,
-    max_rate: MaxRate = None,
+    flags: SystemFlags,
+    yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Change a system's name, owner or policy."""
+    """Change a system's name, owner or settings."""
     from inorder.cli.shared import names, views
     from inorder.cli.shared.api import given
+    from inorder.cli.shared.lanes import warn_of_lanes
 
-    policy = _policy(
-        retry, retry_on, timeout, on_failure, halt_after, auto_restart, batch, max_rate
-    )
-    if not (changes := given(name=name, ownerEmail=owner_email) | policy):
-        raise Invalid("Nothing to change. --help lists the flags.")
     found = names.find_system(api, system)
-    if changes.get("batch"):  # The API replaces it whole.
-        changes["batch"] = (found["batch"] or {}) | changes["batch"]
+    if not (changes := given(name=name, ownerEmail=owner_email) | flags.fields(found)):
+        raise Invalid("There is nothing to change. --help lists the flags.")
+    if name and name != found["name"]:
+        _check_name(api, name, "Give this one the same name?", yes)
+    if found["lanes"] == 1 < changes.get("lanes", 1):
+        warn_of_lanes(found["name"])
+        confirm_on_terminal("Turn lanes on?", yes)
     found = api.patch(names.path_of(found), changes)
     views.report(found, as_json, f"Changed {', '.join(changes)} of {found['name']}.")
+
+
+@commands.command()
+@remote
+def link(
+    api: Api,
+    system: System,
+    expires_in: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long the link works, up to 7d.")
+    ] = "1h",
+    as_json: AsJson = False,
+) -> None:
+    """Create a link that signs a system's owner in to the console.
+
+    It works once. Whoever has it can act as the owner, so send it only to them.
+    """
+    from inorder.cli.shared import durations, names, views
+    from inorder.cli.shared.terminal import note
+
+    body = {"expiresInSeconds": durations.seconds(expires_in, "--expires-in")}
+    created = api.post(f"{names.path_of(names.find_system(api, system))}/links", body)
+    views.report(created, as_json, created["url"])
+    note(f"The link works once, until {views.when(created['expiresAt'])}.")
 
 
 @commands.command()
@@ -189,36 +200,18 @@ def delete(api: Api, system: System, yes: Yes = False, as_json: AsJson = False) 
 
 
 commands.add_typer(recovery.commands)
+commands.add_typer(records.commands)
 
 
-def _policy(
-    retry: str | None,
-    retry_on: str | None,
-    timeout: float | None,
-    on_failure: str | None,
-    halt_after: str | None,
-    auto_restart: str | None,
-    batch: str | None,
-    max_rate: str | None,
-) -> dict[str, Any]:
-    from inorder.cli.shared.api import given
+def _check_name(api: Api, name: str, question: str, yes: bool) -> bool:
+    """Returns whether a system has this name already. If so, it asks first on a terminal."""
+    from inorder.cli.shared.terminal import warn
 
-    policy = given(timeoutSeconds=timeout, onFailure=on_failure)
-    if retry is not None or retry_on:
-        waits = (
-            None
-            if retry is None
-            else [number_or_none(each, "--retry") for each in retry.split(",")]
+    others = api.get("systems", name=name, limit=1)["data"] if name else []
+    for other in others:
+        warn(
+            f"A system named {shown(name)} already exists ({other['id']}). "
+            "Commands need an id for systems that share a name."
         )
-        policy["retry"] = given(schedule=[] if waits == [None] else waits, on=retry_on)
-    for name, flag, text in (
-        ("haltAfter", "--halt-after", halt_after),
-        ("autoRestartSeconds", "--auto-restart", auto_restart),
-        ("maxRequestsPerSecond", "--max-rate", max_rate),
-        ("batch", "--batch", batch),
-    ):
-        if text is not None:
-            policy[name] = number_or_none(text, flag)
-    if policy.get("batch") is not None:
-        policy["batch"] = {"maxEvents": policy["batch"]}
-    return policy
+        confirm_on_terminal(question, yes)
+    return bool(others)

@@ -1,7 +1,6 @@
-"""`inorder systems`: finding out what happened to a system, and getting it unstuck."""
+"""The commands that get a halted or blocked system going again."""
 
-from itertools import islice
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -10,7 +9,6 @@ from inorder.cli.shared.options import (
     Api,
     AsJson,
     DateOrder,
-    Limit,
     OneWebhook,
     System,
     Timezone,
@@ -30,7 +28,7 @@ def skip(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Pass over the event that blocks a system, and park it."""
+    """Skip the event that blocks a system, and park it."""
     from inorder.cli.shared import names, views
 
     found = names.find_system(api, system)
@@ -47,7 +45,11 @@ def seek(
     api: Api,
     system: System,
     to: Annotated[
-        str, typer.Argument(metavar="POINT", help="beginning, end, a position or a time.")
+        str,
+        typer.Argument(
+            metavar="POINT",
+            help="beginning, end, a position, a time, or a duration such as 1h for an hour ago.",
+        ),
     ],
     webhook: OneWebhook = None,
     timezone: Timezone = None,
@@ -62,7 +64,7 @@ def seek(
     found = names.find_system(api, system)
     where = {"to": point, "webhookId": names.webhook_id(found, webhook)}
     moved = api.post(f"{names.path_of(found)}/seek", where)
-    line = f"The cursor was {found['cursor']} and is {moved['cursor']}, a lag of {moved['lag']:,}."
+    line = f"The cursor was {found['cursor']} and is {moved['cursor']}, with lag {moved['lag']:,}."
     views.report(moved, as_json, line, *views.how_to_start(api, moved))
 
 
@@ -85,58 +87,19 @@ def replay(
         raise Invalid("Give either an event's id or --parked.")
     found = names.find_system(api, system)
     which = given(eventId=event, webhookId=names.webhook_id(found, webhook))
-    answer = api.post(f"{names.path_of(found)}/{'parked/' if parked else ''}replay", which)
-    line = f"Queued {counted(answer['queued'], 'replay')}."
-    views.report(answer, as_json, line, *views.how_to_start(api, found))
-
-
-@commands.command()
-@remote
-def attempts(
-    api: Api,
-    system: System,
-    outcome: Annotated[
-        Literal["accepted", "failed"] | None, typer.Option(help="Only these.")
-    ] = None,
-    event: Annotated[str | None, typer.Option(metavar="ID", help="Only for this event.")] = None,
-    webhook: OneWebhook = None,
-    limit: Limit = 20,
-    as_json: AsJson = False,
-) -> None:
-    """List the requests that were sent, newest first."""
-    from inorder.cli.shared import names, views
-
-    found = names.find_system(api, system)
-    filters = {"outcome": outcome, "eventId": event, "webhookId": names.webhook_id(found, webhook)}
-    items = islice(api.listed(f"{names.path_of(found)}/attempts", **filters), limit)
-    views.show_list(items, views.ATTEMPT_COLUMNS, as_json, "No attempts.")
-
-
-@commands.command()
-@remote
-def parked(api: Api, system: System, limit: Limit = 100, as_json: AsJson = False) -> None:
-    """List the events that were parked or skipped."""
-    from inorder.cli.shared import names, views
-
-    items = api.listed(f"{names.path_of(names.find_system(api, system))}/parked")
-    views.show_list(islice(items, limit), views.PARKED_COLUMNS, as_json, "Nothing is parked.")
-
-
-@commands.command()
-@remote
-def history(api: Api, system: System, limit: Limit = 20, as_json: AsJson = False) -> None:
-    """List who or what changed a system, newest first."""
-    from inorder.cli.shared import names, views
-
-    items = api.listed(f"{names.path_of(names.find_system(api, system))}/history")
-    views.show_list(islice(items, limit), views.HISTORY_COLUMNS, as_json, "No history.")
+    response = api.post(f"{names.path_of(found)}/{'parked/' if parked else ''}replay", which)
+    line = f"Queued {counted(response['queued'], 'replay')}."
+    views.report(response, as_json, line, *views.how_to_start(api, found))
 
 
 @commands.command()
 @remote
 def restart_halted(
     api: Api,
-    since: Annotated[str, typer.Option(metavar="TIME", help="When the outage began.")],
+    since: Annotated[
+        str,
+        typer.Option(metavar="TIME", help="When the outage began, or how long ago, such as 1h."),
+    ],
     timezone: Timezone = None,
     date_order: DateOrder = None,
     as_json: AsJson = False,
@@ -148,7 +111,7 @@ def restart_halted(
     from inorder.cli.shared import views
     from inorder.cli.shared.times import Times
 
-    outage = {"since": Times.of(timezone, date_order).read(since, "--since")}
+    outage = {"since": Times.of(timezone, date_order).past(since, "--since")}
     started = api.post("admin/restart-halted", outage)["data"]
     columns = {"tenant": "tenant", "started": "id", "name": "name"}
     views.show_list(started, columns, as_json, "No system has halted since then.")

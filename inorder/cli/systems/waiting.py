@@ -4,7 +4,7 @@ import time
 
 from inorder.cli.shared import views
 from inorder.cli.shared.api import Api, Json
-from inorder.cli.shared.errors import PASSING, Failed
+from inorder.cli.shared.errors import TRANSIENT, Failed
 from inorder.cli.shared.names import path_of
 from inorder.cli.shared.terminal import progress_bar
 
@@ -13,18 +13,19 @@ _LONGEST_OUTAGE_SECONDS = 60
 
 
 def wait_until_caught_up(api: Api, system: Json, timeout: float | None) -> Json:
-    """The goal is the log's end as it is now, since under steady traffic the lag never stays 0."""
-    start, goal = system["cursor"], system["cursor"] + system["lag"]
+    """Waits for the log's end as it is now, because under steady traffic the lag never stays 0."""
+    goal, backlog = system["head"], system["lag"]
     began = heard = time.monotonic()
-    with progress_bar(system["name"], goal - start) as show:
-        while _running(system)["cursor"] < goal:
+    # Positions would count a gap, so the bar follows the lag, which counts events.
+    with progress_bar(system["name"], backlog) as show:
+        while _running(system)["lag"] and system["cursor"] < goal:
             if timeout is not None and time.monotonic() - began > timeout:
                 raise Failed(f"{system['name']} has not caught up in time: {_remark(system)}.")
-            show(system["cursor"] - start, _remark(system))
+            show(max(backlog - system["lag"], 0), _remark(system))
             time.sleep(_POLL_SECONDS)
             try:
                 system, heard = api.get(path_of(system)), time.monotonic()
-            except PASSING:
+            except TRANSIENT:
                 if time.monotonic() - heard > _LONGEST_OUTAGE_SECONDS:
                     raise
     return system

@@ -1,6 +1,6 @@
-"""`inorder webhooks`."""
+"""The commands that add, change and test webhooks."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,12 +14,12 @@ from inorder.cli.shared.options import (
     System,
     Timezone,
     Yes,
+    comma_separated,
     confirm,
     from_environment,
-    mapping,
-    pairs,
     remote,
 )
+from inorder.cli.webhooks.flags import WebhookFlags
 
 commands = typer.Typer()
 
@@ -27,32 +27,37 @@ _TOPIC = typer.Option("--topic", metavar="TOPIC", help="Such as 'person, user/mf
 Webhook = Annotated[
     str | None, typer.Argument(metavar="WEBHOOK", help="Its id or URL, if there are several.")
 ]
-Description = Annotated[str | None, typer.Option(metavar="TEXT", help="What it is for.")]
-Profile = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The shape of its requests, if not standard.")
-]
-Match = Annotated[
-    list[str] | None,
-    typer.Option(metavar="ATTRIBUTE=VALUE", help="Narrows the topic. Repeat it for several."),
-]
-HeaderEnv = Annotated[
-    list[str] | None,
-    typer.Option(metavar="HEADER=NAME", help="A header, and the variable that holds its value."),
-]
-Username = Annotated[str | None, typer.Option(metavar="NAME", help="For basic authentication.")]
-PasswordEnv = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The variable that holds its password.")
-]
-_CLEARABLE = {"match": "match", "headers": "headers", "basic-auth": "basicAuth"}
+_CLEARABLE = {
+    "match": "match",
+    "headers": "headers",
+    "basic-auth": "basicAuth",
+    "tls": "tls",
+    "oauth": "oauth",
+}
 
 
 @commands.command("list")
 @remote
 def list_webhooks(api: Api, system: System, as_json: AsJson = False) -> None:
     """List a system's webhooks."""
-    from inorder.cli.shared import names, views
+    from inorder.cli.shared import names
+    from inorder.cli.webhooks.views import show_webhooks
 
-    views.show_webhooks(api, names.find_system(api, system), as_json)
+    show_webhooks(api, names.find_system(api, system), as_json)
+
+
+@commands.command()
+@remote
+def get(api: Api, system: System, webhook: Webhook = None, as_json: AsJson = False) -> None:
+    """Show a webhook's settings and its public key."""
+    from inorder.cli.shared import names, terminal
+    from inorder.cli.webhooks.views import show_webhook
+
+    found = names.find_webhook(names.find_system(api, system), webhook)
+    if as_json:
+        terminal.print_json(found)
+    else:
+        show_webhook(found)
 
 
 @commands.command()
@@ -60,27 +65,22 @@ def list_webhooks(api: Api, system: System, as_json: AsJson = False) -> None:
 def create(
     api: Api,
     system: System,
-    url: Annotated[str, typer.Argument(metavar="URL", help="Where to send.")],
+    url: Annotated[str, typer.Argument(metavar="URL", help="Where to send events.")],
+    *,
     topic: Annotated[str, _TOPIC] = "*",
     start: StartFrom = "now",
-    description: Description = None,
-    profile: Profile = None,
-    match: Match = None,
-    secret_env: SecretEnv = None,
-    header_env: HeaderEnv = None,
-    username: Username = None,
-    password_env: PasswordEnv = None,
+    flags: WebhookFlags,
     timezone: Timezone = None,
     date_order: DateOrder = None,
     as_json: AsJson = False,
 ) -> None:
     """Add a webhook to a system, and show its secret."""
     from inorder.cli.shared import names, views
-    from inorder.cli.shared.api import given
+    from inorder.cli.shared.terminal import warn
     from inorder.cli.shared.times import Times
+    from inorder.cli.webhooks.views import verification_lines
 
-    new = given(url=url, topic=topic, description=description, profile=profile)
-    new |= _details(match, secret_env, header_env, username, password_env)
+    new = {"url": url, "topic": topic, **flags.fields({})}
     new["startFrom"] = Times.of(timezone, date_order).point(start, "--from")
     found = names.find_system(api, system)
     webhook = api.post(f"{names.path_of(found)}/webhooks", new)
@@ -88,9 +88,10 @@ def create(
         webhook,
         as_json,
         f"Added {webhook['id']} to {found['name']}, for {webhook['topic']}.",
-        *([] if secret_env else [f"Its secret, shown only now: {webhook['secret']}"]),
+        *verification_lines(webhook, secret_is_known="secret" in new),
         *views.how_to_start(api, found),
     )
+    warn(*webhook["warnings"])
 
 
 @commands.command()
@@ -99,49 +100,71 @@ def update(
     api: Api,
     system: System,
     webhook: Webhook = None,
+    *,
     url: Annotated[str | None, typer.Option("--url", metavar="URL", help="A new URL.")] = None,
     topic: Annotated[str | None, _TOPIC] = None,
-    description: Description = None,
-    profile: Profile = None,
-    match: Match = None,
-    secret_env: SecretEnv = None,
-    header_env: HeaderEnv = None,
-    username: Username = None,
-    password_env: PasswordEnv = None,
+    flags: WebhookFlags,
     clear: Annotated[
-        list[str] | None, typer.Option(metavar="|".join(_CLEARABLE), help="Remove this.")
+        list[str] | None,
+        typer.Option(metavar="SETTING", help=f"Remove one of: {', '.join(_CLEARABLE)}."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Change a webhook.
 
-    A new topic applies to later events only. --match and --header-env replace the old ones.
+    A new topic applies to later events only. --match and --header-env replace all the old values.
+    The TLS and OAuth flags change only the parts that they name.
     """
     from inorder.cli.shared import names, views
     from inorder.cli.shared.api import given
+    from inorder.cli.shared.terminal import warn
 
-    if not set(clear or []) <= set(_CLEARABLE):
+    settings = comma_separated(clear) if clear else []
+    if not set(settings) <= set(_CLEARABLE):
         raise Invalid(f"--clear takes one of: {', '.join(_CLEARABLE)}.")
-    changes = dict.fromkeys(_CLEARABLE[each] for each in clear or [])
-    changes |= given(url=url, topic=topic, description=description, profile=profile)
-    changes |= _details(match, secret_env, header_env, username, password_env)
+    owner = names.find_system(api, system)
+    found = names.find_webhook(owner, webhook)
+    changes = dict.fromkeys(_CLEARABLE[each] for each in settings)
+    changes |= given(url=url, topic=topic) | flags.fields(found | changes)
     if not changes:
-        raise Invalid("Nothing to change. --help lists the flags.")
-    changed = api.patch(names.webhook_path(api, system, webhook), changes)
-    views.report(changed, as_json, f"Changed {', '.join(changes)} of {changed['id']}.")
+        raise Invalid("There is nothing to change. --help lists the flags.")
+    changed = api.patch(names.path_of(owner, found), changes)
+    lines = [f"Changed {', '.join(changes)} of {changed['id']}."]
+    if changed["publicKey"] not in (None, found["publicKey"]):
+        lines.append(f"Its public key: {changed['publicKey']}")
+    elif found["publicKey"] and not changed["publicKey"] and "secret" not in changes:
+        lines.append(
+            "It now signs with a secret. `inorder webhooks rotate-secret` shows a new one."
+        )
+    views.report(changed, as_json, *lines)
+    warn(*changed["warnings"])
 
 
 @commands.command()
 @remote
-def test(api: Api, system: System, webhook: Webhook = None, as_json: AsJson = False) -> None:
-    """Send a signed sample, and show the answer."""
+def test(
+    api: Api,
+    system: System,
+    webhook: Webhook = None,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="STREAM/TYPE", help="Send this type's example from the catalogue."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Send a signed sample, and show the response."""
     from inorder.cli.shared import names, views
     from inorder.cli.shared.errors import Failed
 
+    stream, _, type = (example or "").partition("/")
+    if example is not None and not (stream and type):
+        raise Invalid("--example takes a stream and a type, such as user/user.created.")
+    sample = None if example is None else {"stream": stream, "type": type}
     # The server waits for the receiver for up to five minutes.
-    result = api.call("POST", f"{names.webhook_path(api, system, webhook)}/test", seconds=330)
-    answer = f"{result['status'] or 'No answer'} after {result['durationMs']:.0f} ms"
-    views.report(result, as_json, f"{answer}: {result['response'] or result['outcome']}")
+    path = f"{names.webhook_path(api, system, webhook)}/test"
+    result = api.call("POST", path, sample, seconds=330)
+    summary = f"{result['status'] or 'No response'} after {result['durationMs']:.0f} ms"
+    views.report(result, as_json, f"{summary}: {result['response'] or result['outcome']}")
     if result["outcome"] != "accepted":
         raise Failed(f"The sample was not accepted: {result['error']}")
 
@@ -153,22 +176,31 @@ def rotate_secret(
     system: System,
     webhook: Webhook = None,
     overlap: Annotated[
-        float, typer.Option(metavar="SECONDS", help="How long the old secret stays in use.")
-    ] = 86400,
+        str, typer.Option(metavar="DURATION", help="How long the old secret stays in use.")
+    ] = "1d",
     secret_env: SecretEnv = None,
     as_json: AsJson = False,
 ) -> None:
-    """Give a webhook a new secret, with an overlap."""
-    from inorder.cli.shared import names, views
+    """Give a webhook a new secret or key pair.
 
-    rotation = {"overlapSeconds": overlap, "secret": from_environment(secret_env)}
-    answer = api.post(f"{names.webhook_path(api, system, webhook)}/rotate-secret", rotation)
-    views.report(
-        answer,
-        as_json,
-        *([] if secret_env else [f"The new secret, shown only now: {answer['secret']}"]),
-        f"The old secret stays in use until {views.when(answer['overlapEndsAt'])}.",
-    )
+    In the standard and cloudevents profiles, both sign during the overlap. In the others, the new
+    one starts to sign when the overlap ends, so use --overlap 0 to switch at once.
+    """
+    from inorder.cli.shared import durations, names, views
+    from inorder.cli.webhooks.views import verification_lines
+
+    seconds = durations.seconds(overlap, "--overlap")
+    rotation = {"overlapSeconds": seconds, "secret": from_environment(secret_env)}
+    result = api.post(f"{names.webhook_path(api, system, webhook)}/rotate-secret", rotation)
+    start, end = views.when(result["signsFrom"]), views.when(result["overlapEndsAt"])
+    if not seconds:
+        timing = "It signs from now on. The old one is no longer used."
+    elif result["signsFrom"] == result["overlapEndsAt"]:
+        timing = f"It starts to sign at {start}. Until then, only the old one signs."
+    else:
+        timing = f"It signs from now on. The old one also signs until {end}."
+    lines = verification_lines(result, secret_is_known=bool(secret_env), new=True)
+    views.report(result, as_json, *lines or ["The new secret is stored."], timing)
 
 
 @commands.command()
@@ -184,26 +216,3 @@ def delete(
     confirm(f"Remove {found['url']} from {owner['name']}?", yes)
     api.delete(names.path_of(owner, found))
     views.report(found, as_json, f"Removed {found['id']} from {owner['name']}.")
-
-
-def _details(
-    match: list[str] | None,
-    secret_env: str | None,
-    header_env: list[str] | None,
-    username: str | None,
-    password_env: str | None,
-) -> dict[str, Any]:
-    if (username is None) != (password_env is None):
-        raise Invalid("--username and --password-env go together.")
-    values: dict[str, list[str]] = {}
-    for name, value in pairs(match, "--match"):
-        values.setdefault(name, []).append(value)
-    headers = mapping(header_env, "--header-env")
-    details = {
-        "match": values,
-        "secret": from_environment(secret_env),
-        "headers": {header: from_environment(name) for header, name in headers.items()},
-        "basicAuth": password_env
-        and {"username": username, "password": from_environment(password_env)},
-    }
-    return {name: value for name, value in details.items() if value}

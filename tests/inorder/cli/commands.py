@@ -1,4 +1,4 @@
-"""Real processes, and a link to the server that can lose an answer."""
+"""Real processes, and a link to the server that can lose a response."""
 
 import asyncio
 import json
@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 
+from streams.gaps import mark_restored
 from tests.support.waiting import until
 
 
@@ -65,6 +66,9 @@ class Terminal:
         os.close(self._master)
         os.close(self.slave)
 
+    def type(self, text):
+        os.write(self._master, text.encode())
+
     @property
     def text(self):
         with suppress(BlockingIOError):
@@ -74,7 +78,7 @@ class Terminal:
 
 
 class Link:
-    """Passes requests on. The `lose`th POST reaches the server, and its answer does not return."""
+    """Passes requests on. The `lose`th POST reaches the server, but its response is lost."""
 
     def __init__(self, api):
         self._api = api
@@ -96,7 +100,8 @@ class Link:
         if self.posts == self.lose and not self.lost:
             self.lost = True
             await asyncio.Event().wait() if self.hang else request.transport.abort()
-        return web.Response(status=reply.status, body=reply.body)
+        kept = {name: value for name, value in reply.headers.items() if name == "Retry-After"}
+        return web.Response(status=reply.status, body=reply.body, headers=kept)
 
 
 @asynccontextmanager
@@ -111,6 +116,11 @@ async def link_to(api):
         yield link
     finally:
         await runner.cleanup()
+
+
+async def make_gap(api):
+    """Moves the log ahead, as a restore does. Returns the next position."""
+    return (await mark_restored(api.services.db))["default"].next
 
 
 def lines(numbers):

@@ -32,6 +32,7 @@ def home(tmp_path, monkeypatch):
     (tmp_path / ".inorder").mkdir(mode=0o700)
     monkeypatch.chdir(folder)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("COLUMNS", "100")
     return folder
 
 

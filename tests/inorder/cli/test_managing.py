@@ -21,8 +21,8 @@ async def test_from_creation_through_a_halt_to_catching_up(cli, api, receiver):
     assert "halted" in status and ids[1] in status and "inorder systems skip" in status
     assert "crm" in (await cli("systems", "list", "--state", "halted")).out
     assert (await cli("systems", "list", "--state", "running", "--json")).json == []
-    failed = (await cli("systems", "attempts", "crm", "--outcome", "failed")).out.splitlines()
-    assert len(failed) == 2 and ids[1] in failed[1]
+    failed = (await cli("systems", "attempts", "crm", "--outcome", "failed")).out
+    assert ids[1] in failed and ids[0] not in failed
 
     await cli("systems", "skip", "crm", ids[2], code=6)
     await cli("systems", "skip", "crm")
@@ -38,7 +38,7 @@ async def test_from_creation_through_a_halt_to_catching_up(cli, api, receiver):
     assert "--timezone" in (await cli("systems", "seek", "crm", "2020-01-01 10:00", code=2)).err
     moved = await cli("systems", "seek", "crm", "2020-01-01 10:00", "--timezone", "UTC")
     assert "was 3 and is 0" in moved.out
-    assert "sought" in (await cli("systems", "history", "crm", "-n", 1)).out
+    assert "moved by a seek" in (await cli("systems", "history", "crm", "-n", 1)).out
 
     assert "--yes" in (await cli("systems", "delete", "crm", code=2)).err
     await cli("systems", "delete", "crm", "--yes")
@@ -79,7 +79,7 @@ async def test_policy_flags(cli, api):
     assert status["retry"] == {"schedule": [0.5, 2], "on": "any"}
     assert (status["batch"]["maxEvents"], status["batch"]["maxWaitMs"]) == (9, 70)
     assert [status[f] for f in ("name", "haltAfter", "maxRequestsPerSecond")] == ["erp", None, 2.5]
-    assert "--retry" in (await cli("systems", "update", "erp", "--retry", "1s", code=2)).err
+    assert "--retry" in (await cli("systems", "update", "erp", "--retry", "1x", code=2)).err
 
 
 async def test_the_servers_refusal_names_the_flag(cli, api, receiver):

@@ -6,6 +6,7 @@ from contextlib import closing
 from functools import partial
 
 import pytest
+from aiohttp import web
 
 from tests.inorder.cli.commands import Terminal, lines, link_to, logged
 from tests.support.nodes import free_port
@@ -90,12 +91,12 @@ async def test_the_bar_counts_what_is_published(link, spawn, file, monkeypatch):
         await until(lambda: re.search("Publishing.* 40%.*1,000 events", terminal.text))
 
 
-async def test_an_empty_file_is_remarked_on(cli, file):
+async def test_an_empty_file_gets_a_note(cli, file):
     file.write_text("\ufeff\r\n")
     assert "no events" in (await cli("publish", "-f", file)).err
 
 
-async def test_a_slip_in_a_file_publishes_nothing_and_all_are_listed(cli, api, file):
+async def test_an_error_in_a_file_publishes_nothing_and_all_are_listed(cli, api, file):
     file.write_text(lines(range(1500)) + '{"stream": "s"}\n' + lines([1]) + '{"type": 1}\n')
     result = await cli("publish", "-f", file, code=2)
     assert "line 1501" in result.err and "line 1503" in result.err
@@ -105,11 +106,11 @@ async def test_a_slip_in_a_file_publishes_nothing_and_all_are_listed(cli, api, f
     assert await logged(api) == [0, 1, 2]
 
 
-async def test_a_record_that_the_server_refuses_is_found_mended_and_resumed(cli, api, file):
+async def test_a_record_that_the_server_refuses_is_found_fixed_and_resumed(cli, api, file):
     await api.call("PUT", "/api/event-types/s/t", {"schema": {"type": "integer"}})
     file.write_text(lines([*range(1234), "text", *range(1235, 1300)]))
     result = await cli("publish", "-f", file, "--json", code=2)
-    assert "line 1235: `data` does not fit the schema" in result.err
+    assert "line 1235: `data`" in result.err and "schema" in result.err
     assert [result.json[each] for each in ("published", "lastLine", "inDoubt")] == [1234, 1234, 0]
     assert await logged(api) == list(range(1234))
 
@@ -183,7 +184,7 @@ async def test_a_resume_that_ends_among_the_doubtful_records_keeps_the_doubt(
     assert "first 1,500" in (await cli("publish", "-f", file, "--resume", code=6)).err
 
 
-async def test_a_lost_answer_is_asked_for_again(cli, api, link, file):
+async def test_a_request_whose_response_is_lost_is_sent_again(cli, api, link, file):
     file.write_text(lines(range(1200)))
     link.lose, link.hang = 1, False
     await cli("publish", "-f", file)
@@ -240,3 +241,19 @@ async def test_a_pipe_that_never_pauses_is_published_as_it_comes(cli, api, spawn
     for number in (1, 2):
         command.popen.stdin.write(lines([number]).encode())
         await until(partial(trickled_in, number))
+
+
+async def test_a_rate_limit_slows_a_file_down_and_loses_nothing(cli, api, link, file):
+    await cli("tenants", "update", "default", "--events-per-second", 700, "--server", api.url)
+    file.write_text(lines(range(2100)))
+    result = await cli("publish", "-f", file)
+    assert result.err.count("continuing at the rate that is allowed") == 1
+    assert await logged(api) == list(range(2100))
+    # It waits as long as Retry-After says, instead of polling.
+    assert link.posts <= 8
+
+
+async def test_a_retry_after_that_is_too_long_ends_the_command(cli, receiver):
+    receiver.respond = lambda _: web.Response(status=429, headers={"Retry-After": "3600"})
+    assert "429" in (await cli("publish", "s", "t", "1", "--server", receiver.url, code=7)).err
+    assert len(receiver.requests) == 1

@@ -132,9 +132,23 @@ def test_a_bad_record_is_named_by_line_and_cause(read, bad, words):
     assert "events.json, line 3: " in detail and words in detail
 
 
-def test_a_fault_in_pretty_json_has_its_own_line(read):
+def test_an_error_in_pretty_json_has_its_own_line(read):
     assert "line 11:" in refusal(read, PRETTY.replace('"user.renamed"', "oops"))
     assert "no closing `]`" in refusal(read, PRETTY[:-1])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "stream,type,data\nuser,user.created,{}\n",
+        '\ufeff"stream";"type"\r\n"user";"user.created"\r\n',
+        "Export of users\n\nstream\ttype\n".encode("utf-16"),
+        "stream,type,data\nuser,created,Zoë\n".encode("cp1252"),
+    ],
+)
+def test_a_csv_is_told_which_formats_are_taken(read, content):
+    detail = refusal(read, content)
+    assert "looks like CSV" in detail and "JSON Lines" in detail and "JSON array" in detail
 
 
 def test_an_endless_record_is_refused_at_the_limit():

@@ -46,7 +46,9 @@ async def test_servers_and_settings_that_are_wrong(cli, receiver, monkeypatch):
     closed = f"http://127.0.0.1:{free_port()}"
     assert closed in (await cli("systems", "list", "--server", closed, code=5)).err
     receiver.respond = lambda _: web.Response(status=307, headers={"Location": "/elsewhere"})
-    assert "not as Inorder" in (await cli("tenants", "list", "--server", receiver.url, code=1)).err
+    assert (
+        "not from Inorder" in (await cli("tenants", "list", "--server", receiver.url, code=1)).err
+    )
     assert len(receiver.requests) == 1
     for url in (closed.removeprefix("http://"), closed.replace("//", "//a:hunter2@"), closed + "x"):
         assert "hunter2" not in (await cli("systems", "list", "--server", url, code=2)).err
@@ -116,11 +118,11 @@ async def test_output_that_cannot_be_written(cli, api, spawn, monkeypatch, name)
     assert await api.listed("/api/systems") == []
 
 
-async def test_users_text_cannot_steer_the_terminal(cli, api, receiver):
+async def test_users_text_cannot_control_the_terminal(cli, api, receiver):
     receiver.respond = lambda _: web.Response(status=400, text=HOSTILE)
     system = await api.system(receiver.url, name=HOSTILE, webhook={"description": HOSTILE})
     await api.post("/api/keys", {"name": HOSTILE, "scopes": ["read"]})
-    await api.publish(data=HOSTILE)
+    await api.publish(data=HOSTILE, key=HOSTILE)
     await system.halted()
     for words, code in (
         (["systems", "list"], 0),
@@ -129,11 +131,15 @@ async def test_users_text_cannot_steer_the_terminal(cli, api, receiver):
         (["systems", "attempts", system.id], 0),
         (["systems", "start", system.id, "--wait"], 1),
         (["webhooks", "test", system.id], 1),
+        (["systems", "attempt", system.id], 0),
+        (["webhooks", "get", system.id], 0),
+        (["events", "list"], 0),
+        (["events", "get", "--position", 1], 0),
         (["keys", "list"], 0),
         (["tail", "--no-follow"], 0),
     ):
         result = await cli(*words, code=code)
-        assert "[red]a" in result.out + result.err
+        assert "[red]a" in result.out + result.err, words
         assert not re.search("[\x1b\x07\x9b\r\u202e]", result.out + result.err), words
     assert (await cli("systems", "list", "--json")).json[0]["name"] == HOSTILE
 
@@ -177,3 +183,29 @@ def test_the_manual_names_every_command():
         inner = [n for n, each in getattr(command, "commands", {}).items() if not each.hidden]
         for words in [f"{name} {each}" for each in inner] or [name]:
             assert re.search(f"(`|inorder ){words}\\b", manual), words
+
+
+async def test_help_is_a_command_at_every_level(run):
+    for words, same in (
+        ("help", "--help"),
+        ("help publish", "publish --help"),
+        ("help systems start", "systems start --help"),
+        ("systems help", "systems --help"),
+        ("--tenant acme systems help start", "systems start --help"),
+    ):
+        assert (await run(*words.split())).out == (await run(*same.split())).out != ""
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("status crm", "'inorder systems status'?"),
+        ("help status", "'inorder systems status'?"),
+        ("statsu crm", "'inorder systems status'?"),
+        ("system list", "'inorder systems'?"),
+        ("systems strat crm", "'inorder systems start'?"),
+        ("list", "'inorder systems list' or 'inorder webhooks list' or"),
+    ],
+)
+async def test_an_unknown_command_gets_a_suggestion(run, typed, meant):
+    assert f"Did you mean {meant}" in (await run(*typed.split(), code=2)).err

@@ -1,6 +1,6 @@
 import json
 
-from tests.inorder.cli.commands import link_to
+from tests.inorder.cli.commands import link_to, make_gap
 
 
 async def positions(cli, *words):
@@ -38,3 +38,29 @@ async def test_no_follow_ends_under_steady_traffic(cli, api):
         link.before = api.publish
         found = await positions(cli, "--from", "beginning", "--server", link.url)
     assert found and found == list(range(1, len(found) + 1))
+
+
+async def test_it_begins_at_a_time(cli, api, sql):
+    await api.publish(count=2)
+    between = await sql.fetchval("SELECT clock_timestamp()")
+    await api.publish()
+    assert await positions(cli, "--from", between.isoformat()) == [3]
+    assert await positions(cli, "--from", "1h") == [1, 2, 3]
+    assert await positions(cli, "--from", "2999-01-01 09:00", "--timezone", "UTC") == []
+    assert "--timezone" in (await cli("tail", "--from", "2020-01-01 09:00", code=2)).err
+
+
+async def test_it_reads_across_a_gap(cli, api):
+    await api.publish(count=2)
+    after = await make_gap(api)
+    assert await positions(cli) == [1, 2]
+    await api.publish()
+    assert await positions(cli, "-n", 2) == [2, after]
+    assert await positions(cli, "--from", 1) == [2, after]
+
+
+async def test_a_type_given_as_a_topic_gets_a_warning(cli, api):
+    await api.publish("user/user.created")
+    result = await cli("tail", "--no-follow", "--topic", "user.created")
+    assert "user/user.created" in result.err and result.out == ""
+    assert (await cli("tail", "--no-follow", "user/user.created")).err == ""

@@ -1,0 +1,1 @@
+"""`inorder export`."""
