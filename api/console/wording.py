@@ -20,6 +20,7 @@ _ACTIONS = {
     "edited": "Settings changed",
     "skipped": "Event skipped",
     "replayed": "Replay queued",
+    "erased": "Pending or parked events erased",
     "discarded": "Parked event discarded",
 }
 

@@ -1,5 +1,7 @@
 """A tenant's limits, gaps and deletion, and erasing events."""
 
+import re
+
 from streams.gaps import mark_restored
 
 
@@ -30,3 +32,19 @@ async def test_no_count_includes_a_gap(api, operator, receiver):
     assert "Stopped 5 " in (await operator.open("/")).text
     assert "5 events are pending" in (await operator.open(f"/systems/{system.id}")).text
     assert "not get 5 events" in (await operator.open(f"/systems/{system.id}/seek?to=end")).text
+
+
+async def test_events_are_erased_only_when_no_system_needs_them_or_by_force(
+    api, operator, receiver, visitor
+):
+    await api.system(receiver.url, name="needy", start=False)
+    [event, _] = await api.publish(count=2, key="ada", data="personal")
+    created = await operator.fill("/keys", {"name": "privacy", "read": "on", "erase": "on"})
+    eraser = await visitor(re.search(r"ino_\w+(?=</pre>)", created.html)[0])
+    assert list((await eraser.fill("/erasures", {}, 422)).faults) == ["key"]
+    assert "needy" in (await eraser.fill("/erasures", {"key": "ada"}, 422)).text
+    done = await eraser.fill("/erasures", {"key": "ada", "force": "on"})
+    assert "2 events erased" in done.text and "2 events, by key, forced" in done.text
+    pages = await operator.crawl()
+    assert "Erased" in pages[f"/event?id={event['id']}"].text
+    assert not [path for path, page in pages.items() if "personal" in page.html]
