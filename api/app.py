@@ -17,7 +17,8 @@ def create_app(services: Services, *, serve_api: bool, publish_bytes: int) -> we
     Probes(services).add_to(app)
     if serve_api:
         routes = Routes(services, publish_bytes)
-        for operation in operations.ALL:
+        # A path that ends in `.+` would hide the longer paths that begin like it.
+        for operation in sorted(operations.ALL, key=lambda each: each.path.endswith(":.+}")):
             app.router.add_route(operation.method, operation.path, routes.handler(operation))
         add_openapi(app, services.public_url)
         add_console(app, services)

@@ -84,3 +84,11 @@ async def test_schemathesis_finds_no_500_and_no_undescribed_response(node, recei
     )
     print(result.stdout[-2000:])
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+async def test_an_id_with_slashes_does_not_hide_a_longer_route(api):
+    for id in ("a/b", "a/b/deliveries"):
+        await api.publish(id=id)
+    assert (await api.get("/api/events/a/b"))["id"] == "a/b"
+    assert (await api.get("/api/events/a%2Fb%2Fdeliveries"))["id"] == "a/b/deliveries"
+    assert (await api.get("/api/events/a/b/deliveries"))["data"] == []
