@@ -9,7 +9,7 @@ from systems.model.activity import Bucket
 
 
 class Bar(NamedTuple):
-    # From 0 to 100. Anything above nothing is tall enough to see.
+    # From 0 to 100. Any value above 0 is tall enough to see.
     height: float
     label: str
     failed: bool = False
@@ -55,7 +55,7 @@ def _latency(buckets: Sequence[Bucket]) -> Chart:
         else Bar(_height(b.latency_ms, top), _label(b, milliseconds(b.latency_ms)))
         for b in buckets
     ]
-    summary = f"{milliseconds(known[-1])} lately" if known else "no requests"
+    summary = f"{milliseconds(known[-1])} most recently" if known else "no requests"
     return Chart("Latency (95th percentile)", summary, milliseconds(top), bars)
 
 

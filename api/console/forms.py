@@ -74,7 +74,7 @@ class Form:
 
     @contextmanager
     def trying(self, blame: str | None = None) -> Iterator[None]:
-        """Keeps a refusal for the page to show. `blame` takes one that names no field."""
+        """Keeps a refusal for the page to show. `blame` is the field for one that names none."""
         try:
             yield
         except _REFUSALS as error:

@@ -1,4 +1,4 @@
-"""The events from SQL that the log could not take."""
+"""The events from SQL that the log could not accept."""
 
 from aiohttp import web
 

@@ -95,7 +95,7 @@ async def test_refreshing_keeps_typing_and_ends_with_the_key(page, api):
 
 async def test_long_words_fit_on_a_phone(page, api, receiver):
     long = "W" * 200
-    system = await halted_system(api, receiver, f"user, x/{long}", answer=long, name=long)
+    system = await halted_system(api, receiver, f"user, x/{long}", response=long, name=long)
     await api.publish(f"{long[:128]}/{long}", id=long[:128], data=long)
     await page.set_viewport_size({"width": 360, "height": 700})
     await page.goto(api.url)

@@ -102,7 +102,7 @@ async def test_charts_count_exactly_or_say_that_they_stopped(api, sql):
     assert (cut.failures, cut.more_events, cut.more_failures) == (3, True, False)
 
 
-async def test_the_estimate_follows_the_pace_of_deliveries(api, sql):
+async def test_the_estimate_follows_the_speed_of_deliveries(api, sql):
     system, call = await api.system(start=False), await Call.begin(api.services, api.key, None)
     await system.start()
     await api.publish(count=100)
@@ -175,7 +175,7 @@ async def test_an_owners_pages_end_where_retention_has_cut_the_log(
     assert next_page(await owner.open("/events")) is None
 
 
-async def test_indenting_does_not_blow_a_deep_event_up(api, operator):
+async def test_indenting_does_not_inflate_a_deep_event(api, operator):
     data = f"{'[' * 60}{'1,' * 20_000}1{']' * 60}"
     await api.post("/api/events", data=f'{{"stream":"s","type":"t","id":"e","data":{data}}}')
     assert data in (await operator.open("/event?id=e")).html

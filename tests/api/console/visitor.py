@@ -102,10 +102,10 @@ def link_in(message):
     return url
 
 
-async def halted_system(api, receiver, topic="*", answer="Down for maintenance", **fields):
+async def halted_system(api, receiver, topic="*", response="Down for maintenance", **fields):
     """Position 1 is delivered, 2 blocks, and 3 waits."""
     receiver.respond = lambda sent: (
-        200 if sent.position == 1 else web.Response(status=503, text=answer)
+        200 if sent.position == 1 else web.Response(status=503, text=response)
     )
     system = await api.system(receiver.url, topic, **fields)
     await api.publish(count=3)
