@@ -52,13 +52,14 @@ class LogChecker:
         )
 
     async def check_due(self) -> None:
-        """One that fails does not stop the others, and the next poll reports it again."""
+        """One that fails does not stop the others, and is tried again."""
         failure = None
         for tenant in list(self._due):
             if (patient := self._due.pop(tenant, None)) is not None:
                 try:
                     await self.check(self._db.of(tenant), tenant, patient=patient)
                 except Exception as error:
+                    self._due.setdefault(tenant, patient)
                     failure = error
         if failure:
             raise failure

@@ -51,7 +51,9 @@ async def test_an_erased_event_keeps_its_place_and_loses_its_content(api, receiv
 
     # A publisher's late retry does not bring it back, and neither does a seek.
     assert (await publish(api, "one", **personal))["data"][0]["duplicate"]
+    await system.stop()
     await system.post("seek", {"to": "beginning"})
+    await system.start()
     await system.caught_up()
     assert receiver.sent() == [1, 2, 3, 2]
     assert await holds(sql, "Lovelace") == []
