@@ -79,9 +79,6 @@ class ExtraQuery(NamedTuple):
     argument: str
 
 
-Witness = ExtraQuery
-
-
 class ForDelivery(NamedTuple):
     """Leaves out erased events, and makes a page's byte limit a hard one."""
 
@@ -103,10 +100,6 @@ class Scanned(NamedTuple):
     through: int
     head: int
     extra: int | None
-
-    @property
-    def witness(self) -> int | None:
-        return self.extra
 
 
 _FOR_READERS = ForDelivery(at_least=0)
