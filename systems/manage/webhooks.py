@@ -14,17 +14,9 @@ from streams.events import TYPE
 from streams.reading.lookups import head_of, resolve_point
 from streams.topics import parse_topic
 from systems.manage.configure import end_back_off, given_names
-from systems.manage.webhook_fields import Description as Description
-from systems.manage.webhook_fields import NewWebhook as NewWebhook
-from systems.manage.webhook_fields import OAuth as OAuth
-from systems.manage.webhook_fields import Tls as Tls
-from systems.manage.webhook_fields import TopicText as TopicText
-from systems.manage.webhook_fields import Types as Types
-from systems.manage.webhook_fields import Url as Url
-from systems.manage.webhook_fields import WebhookChanges as WebhookChanges
+from systems.manage.webhook_fields import NewWebhook, WebhookChanges
 from systems.manage.webhook_settings import WebhookSettings, refuse_carried_credentials
 from systems.model.context import Context, Edit, editing
-from systems.model.scope import MatchField
 from systems.model.stored import StoredWebhook, load_system
 from systems.model.subscriptions import add_cursors, add_topic
 from systems.model.tables import topics, webhooks
@@ -33,8 +25,6 @@ from systems.outbound.profiles import check_batching
 from systems.outbound.tls import describe_certificates
 
 MAX_WEBHOOKS = 50
-
-Match = MatchField
 
 
 class ChangedWebhook(Webhook, kw_only=True):

@@ -23,7 +23,6 @@ from systems.outbound.signing import (
     decoded,
     to_base64,
 )
-from systems.outbound.signing import new_secret as new_secret
 
 ProfileName = Literal[
     "standard",
