@@ -9,15 +9,16 @@ from tests.support.proxy import Proxy
 from tests.support.waiting import until
 
 SYNC, FLUSH = b"S\0\0\0\4", b"H\0\0\0\4"
+STORE = b"INSERT INTO inorder.idempotency"
 EVENT = {"stream": "user", "type": "created", "data": {}}
 
 
 def between_statements(data):
-    return b"" if b"UPDATE inorder.logs" in data else None
+    return b"" if STORE in data else None
 
 
 def before_bind(data):
-    return data if b"UPDATE inorder.logs" in data and data.endswith(FLUSH) else None
+    return data if STORE in data and data.endswith(FLUSH) else None
 
 
 def before_sync(data):
@@ -59,7 +60,7 @@ async def test_publishing_goes_on_when_the_logs_holder_goes_silent(proxy, node, 
     await other.publish()
     stuck = await node(proxy.url, role="api", database_timeout_seconds=60)
     silenced = silence_at(proxy, moment)
-    # The key makes it a transaction, which locks the log before it appends.
+    # The key makes it a transaction, which still holds the log when it stores the response.
     headers = {} if moment is before_sync else {"Idempotency-Key": "k"}
     event = EVENT | {"data": "the-stuck-one"}
     publishing = asyncio.create_task(stuck.send("POST", "/api/events", event, headers=headers))

@@ -41,8 +41,8 @@ async def test_an_outage_shows_and_then_heals_by_itself(
     assert int(reply.headers["Retry-After"]) > 0
     assert await readiness_is(api, 503)
     assert (await api.send("GET", "/healthz")).status == 200
-    await until(lambda: "ERROR delivery" in process.output, "the fault to be logged")
-    assert receiver.sent() == [1], "nothing may leave before the last answer is recorded"
+    await until(lambda: "ERROR delivery" in process.output, "the failure to be logged")
+    assert receiver.sent() == [1], "nothing may leave before the last response is recorded"
 
     await (end() or asyncio.sleep(0))
     await until(partial(readiness_is, api, 200), "readiness")
