@@ -9,7 +9,7 @@ from yarl import URL
 from api.app import create_app
 from api.openapi.document import describe_api
 from api.openapi.examples import EXAMPLES
-from systems.outbound.exchange import Endpoint
+from systems.outbound.endpoint import Endpoint
 from tests.support.commands import run
 
 CONFIG = Path(__file__).with_name("schemathesis.toml")
