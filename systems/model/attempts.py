@@ -40,7 +40,9 @@ def spanning(system: str, position: str) -> str:
 
 
 # Of the attempt `a`, its webhook's version `v` and the event `e`, within the attempt's range.
-IN_ITS_LANE = "a.lane = " + lane_sql("coalesce((v.facts->>'lanes')::int, 1)", "v.facts->>'lane_by'")
+IN_ITS_LANE = "a.lane = " + lane_sql(
+    "coalesce((v.facts->>'lanes')::int, 1)", "coalesce(v.facts->>'lane_by', 'key')"
+)
 
 _LISTED = f"""
 SELECT a.*, v.webhook_id, v.facts, e.type AS event_type, e.key AS event_key

@@ -37,6 +37,3 @@ async def list_history(context: Context, id: str, paging: Paging) -> Page[Histor
         lambda row: HistoryEntry(**{name: row[name] for name in HistoryEntry.__struct_fields__}),
         lambda row: row["id"],
     )
-
-
-from systems.model.attempts import Kind as Kind  # noqa

@@ -58,12 +58,16 @@ async def test_an_event_is_found_in_the_batch_of_its_lane_however_wide_that_is(a
     system = await api.system(receiver.url, "user", lanes=2, batch={}, start=False)
     await publish_keys(api, [A, B])
     await api.publish("other/x", count=300)
-    middle, _ = await publish_keys(api, [B, A])
+    middle, other = await publish_keys(api, [B, A])
     await publish_keys(api, [B, A])
     await system.start()
     await system.caught_up()
     [attempt] = await system.listed(f"attempts?eventId={middle['id']}")
     assert (attempt["lane"], attempt["position"], attempt["lastPosition"]) == (1, 2, 305)
+    assert [a["lane"] for a in await system.listed(f"attempts?eventId={other['id']}")] == [0]
+    for event in (middle, other):
+        [state] = await api.listed(f"/api/events/{event['id']}/deliveries")
+        assert state["deliveredAt"]
     [sent] = [each for each in receiver.requests if each.position == 305]
     assert (await detail(system, attempt))["request"]["body"].encode() == sent.body
 
