@@ -1,1 +1,0 @@
-from systems.outbound.endpoint import Endpoint as Endpoint
