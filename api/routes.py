@@ -1,6 +1,7 @@
 """Serves an operation over HTTP: key, path, query and body in, JSON out."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,12 @@ from aiohttp import web
 from api.bodies import MAX_JSON_BYTES, Body, Payload
 from api.calls import Call, Operation, Services
 from api.idempotency import Idempotency, Reply
-from api.operations.events import Receipts
+from api.operations.deliveries import list_deliveries
+from api.operations.events import Receipts, get_event
 from base.decoding import Input, check_text, convert, decode, utf8
-from base.errors import Unauthorized, invalid
+from base.errors import NotFound, Unauthorized, invalid
 from base.shares import Shares
+from streams.events import ID
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -47,6 +50,10 @@ class Routes:
             call.hung_up = lambda: request.transport is None
             body = Body(budget, limit, call.tenant)
             try:
+                if operation.function is list_deliveries and (
+                    event := await _hidden_event(request, call)
+                ):
+                    return event
                 return _response(await self._reply(operation, request, call, body))
             finally:
                 body.release()
@@ -72,6 +79,15 @@ class Routes:
         return await self._idempotency.once(
             call, key, whole, work, atomic=operation.atomic, publishes=operation.body is Payload
         )
+
+
+async def _hidden_event(request: web.Request, call: Call) -> web.Response | None:
+    """An event's id may end in `/deliveries`, and release 0.1 returned that event at this path."""
+    id = f"{request.match_info['event_id']}/deliveries"
+    if ID.fullmatch(id):
+        with suppress(NotFound):
+            return _response(Reply(200, _json(await get_event(call, id))))
+    return None
 
 
 class _Nothing(Input):
