@@ -16,6 +16,7 @@ from weakref import WeakValueDictionary
 from api.calls import Call
 from base.errors import Conflict, Overloaded, invalid
 from base.postgres.database import Database, Session
+from base.postgres.shards import across_tenants, reachable
 
 _KEY = re.compile(r"[ -~]{1,255}")
 _FRESH = "created_at > now() - interval '24 hours'"
@@ -32,7 +33,9 @@ SET request_hash = $4, status = $5, sealed = $6, created_at = now() WHERE NOT i.
 RETURNING 1
 """
 _EXPIRED = "created_at <= now() - interval '24 hours'"
-_WITH_EXPIRED = f"SELECT tenant FROM inorder.idempotency WHERE {_EXPIRED} LIMIT 1000"
+_WITH_EXPIRED = (
+    f"SELECT tenant FROM inorder.idempotency WHERE {_EXPIRED} AND {reachable()} LIMIT 1000"
+)
 _PRUNE = f"""
 DELETE FROM inorder.idempotency WHERE tenant = $1 AND {_EXPIRED} AND (caller, key) IN (
     SELECT caller, key FROM inorder.idempotency WHERE tenant = $1 AND {_EXPIRED}
@@ -132,5 +135,5 @@ async def prune_replies(db: Database) -> None:
     """Deletes expired responses, a batch of one tenant's at a time."""
     deleted = True
     while deleted:
-        tenants = {row[0] for row in await db.all(_WITH_EXPIRED)}
+        tenants = {row[0] for row in await across_tenants(db, _WITH_EXPIRED)}
         deleted = any([await db.of(tenant).all(_PRUNE, tenant) for tenant in tenants])

@@ -13,10 +13,11 @@ from sqlalchemy import delete, insert, select
 from api.tables import keys
 from base.caching import Cache
 from base.decoding import Input, Output
-from base.errors import NotFound, Unauthorized, shown
+from base.errors import NotFound, PartlyUnavailable, Unauthorized, shown
 from base.ids import new_id
 from base.paging import Page, Paging, page
 from base.postgres.database import Database, Row, Session
+from base.postgres.shards import across_tenants, reachable
 from streams.tenants import DEFAULT, Tenant, get_tenant, no_tenant
 from systems.model.stored import load_system
 
@@ -24,7 +25,9 @@ Scope = Literal["publish", "read", "manage", "erase"]
 
 # A revoked key stops working on every node within twice this time.
 _CACHE_SECONDS = 2
-_BY_HASH = "SELECT tenant, id, name, scopes, system_id, hash FROM inorder.keys WHERE hash = $1"
+_BY_HASH = f"""
+SELECT tenant, id, name, scopes, system_id, hash FROM inorder.keys WHERE hash = $1 AND {reachable()}
+"""
 _SHOWN = (keys.c.id, keys.c.name, keys.c.scopes, keys.c.system_id, keys.c.created_at)
 
 
@@ -120,10 +123,14 @@ class Keyring:
         self._tenants.clear()
 
     async def _load_caller(self, digest: bytes) -> Caller:
-        row = await self._db.first(_BY_HASH, digest)
-        if row is None:
+        rows = await across_tenants(self._db, _BY_HASH, digest)
+        if not rows and not rows.complete:
+            raise PartlyUnavailable(
+                "This API key cannot be checked, because a database node is down. Try again later."
+            )
+        if not rows:
             raise Unauthorized("This API key is not known. It may have been revoked.")
-        return Caller(**{**row, "scopes": frozenset(row["scopes"])})
+        return Caller(**{**rows[0], "scopes": frozenset(rows[0]["scopes"])})
 
 
 async def create_key(db: Session, tenant: str, new: NewKey) -> CreatedKey:

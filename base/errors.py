@@ -72,6 +72,10 @@ class Unavailable(InorderError):
     code = "database_unavailable"
 
 
+class PartlyUnavailable(Unavailable):
+    """One node of a sharded database did not respond. Tenants on the others are not affected."""
+
+
 class StartupError(InorderError):
     """The program cannot run as it is set up."""
 

@@ -6,9 +6,12 @@ from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from base.errors import InorderError
+from base.errors import InorderError, PartlyUnavailable
 
 log = logging.getLogger("inorder")
+
+# Readiness fails until a failed step has worked again, so it must not wait for its next period.
+RETRY_SECONDS = 1
 
 
 class Signal:
@@ -31,8 +34,9 @@ class Signal:
 class Health:
     def __init__(self) -> None:
         self._loops: dict[str, asyncio.Task[None]] = {}
-        # For each failing part: the subjects, such as systems, that it fails for, and why.
-        self._faults: dict[str, set[str]] = {}
+        # For each failing part: the subjects, such as systems, that it fails for, each with
+        # whether that makes this node unready; and the latest cause.
+        self._faults: dict[str, dict[str, bool]] = {}
         self._causes: dict[str, str] = {}
 
     def spawn(self, name: str, loop: Coroutine[Any, Any, None]) -> None:
@@ -44,18 +48,22 @@ class Health:
     ) -> None:
         async def loop() -> None:
             while True:
-                await self.attempt(name, step)
-                await wait()
+                worked = await self.attempt(name, step)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(None if worked else RETRY_SECONDS):
+                        await wait()
 
         self.spawn(name, loop())
 
-    async def attempt(self, name: str, step: Callable[[], Awaitable[None]]) -> None:
+    async def attempt(self, name: str, step: Callable[[], Awaitable[None]]) -> bool:
+        """Returns whether it worked."""
         try:
             await step()
         except Exception as error:
             self.fail(name, error)
-        else:
-            self.recover(name)
+            return False
+        self.recover(name)
+        return True
 
     def fail(self, name: str, error: Exception, subject: str = "") -> None:
         """Logs a failure when it begins or changes, so that an outage does not flood the log."""
@@ -65,11 +73,12 @@ class Health:
             where = f"{name} {subject}".strip()
             log.error("%s: %s; trying again", where, cause, exc_info=None if known else error)
         self._causes[name] = cause
-        self._faults.setdefault(name, set()).add(subject)
+        # Taking every node out of service would stop the tenants that can still be served.
+        self._faults.setdefault(name, {})[subject] = not isinstance(error, PartlyUnavailable)
 
     def recover(self, name: str, subject: str = "") -> None:
         if subject in self._faults.get(name, ()):
-            self._faults[name].remove(subject)
+            del self._faults[name][subject]
             if not self._faults[name]:
                 del self._faults[name], self._causes[name]
                 log.info("%s: working again", name)
@@ -77,7 +86,8 @@ class Health:
     def problems(self) -> list[str]:
         """Names only: `/readyz` needs no key."""
         dead = {f"{name} has died" for name, task in self._loops.items() if task.done()}
-        return sorted(dead | {f"{name} is failing" for name in self._faults})
+        failing = (name for name, subjects in self._faults.items() if any(subjects.values()))
+        return sorted(dead | {f"{name} is failing" for name in failing})
 
     async def stop(self, *names: str) -> None:
         """Ends the named loops, or all. Safe to repeat."""

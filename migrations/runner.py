@@ -6,14 +6,13 @@ it and block no writes.
 """
 
 import asyncio
-import itertools
 import logging
 import uuid
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import asyncpg
 from alembic import command
@@ -24,8 +23,11 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from base.postgres.database import Address, Connection
+from migrations import distribution
 
 log = logging.getLogger("inorder")
+
+T = TypeVar("T")
 
 _FOLDER = Path(__file__).parent
 _PATIENCE_SECONDS = 86400
@@ -54,21 +56,35 @@ async def migrate(address: Address, current: str | None, target: str) -> None:
     scripts = list(ScriptDirectory(str(_FOLDER)).iterate_revisions(target, current))[::-1]
     if current is None:
         # Nobody can be using a schema that does not exist yet.
-        await _patiently("The set-up", partial(with_sqlalchemy, address, partial(_apply, scripts)))
+        await change_schema(address, "The set-up", partial(_apply, scripts))
         return
     for script in scripts:
         name = f"Migration {script.revision}"
         log.info("%s begins", name)
         if indexes := getattr(script.module, "INDEXES", None):
             await _patiently(name, partial(_build_indexes, address, indexes))
-        await _patiently(name, partial(with_sqlalchemy, address, partial(_apply, [script])))
+        await change_schema(address, name, partial(_apply, [script]))
 
 
-async def _patiently(name: str, step: Callable[[], Awaitable[None]]) -> None:
-    for tries in itertools.count():
+async def change_schema(address: Address, name: str, change: Callable[[Any], T]) -> T:
+    """Calls `change` as `with_sqlalchemy` does, when no other node is changing the schema."""
+
+    def in_turn(connection: Any) -> T:
+        connection.exec_driver_sql(_SETTINGS)
+        if not connection.exec_driver_sql(_TURN).scalar():
+            raise _NotMyTurn
+        return change(connection)
+
+    address = replace(address, timeout=_PATIENCE_SECONDS)
+    result: T = await _patiently(name, partial(with_sqlalchemy, address, in_turn))
+    return result
+
+
+async def _patiently(name: str, step: Callable[[], Awaitable[T]]) -> T:
+    tries = 0
+    while True:
         try:
-            await step()
-            break
+            return await step()
         except _NotMyTurn:
             cause = "another node is migrating"
         except asyncpg.PostgresError as error:
@@ -77,14 +93,14 @@ async def _patiently(name: str, step: Callable[[], Awaitable[None]]) -> None:
             cause = "another session holds a lock that it needs (see pg_stat_activity)"
         if tries % 30 == 3:
             log.warning("%s is waiting, because %s", name, cause)
+        tries += 1
         await asyncio.sleep(_RETRY_SECONDS)
 
 
 def _apply(scripts: list[Any], connection: Any) -> None:
     run = connection.exec_driver_sql
-    run(_SETTINGS)
-    if not run(_TURN).scalar():
-        raise _NotMyTurn
+    if distributed := distribution.is_distributed(connection):
+        distribution.allow_changes(connection)
     # Asked first, because even IF NOT EXISTS needs the right to create schemas.
     if not run("SELECT to_regnamespace('inorder')::text").scalar():
         run("CREATE SCHEMA inorder")
@@ -98,6 +114,8 @@ def _apply(scripts: list[Any], connection: Any) -> None:
                 if not run(_VALID, (name,)).scalar():
                     run(f"CREATE INDEX {name} ON {definition}")
             command.upgrade(config, script.revision)
+            if distributed:
+                distribution.distribute_rest(connection)
 
 
 async def _build_indexes(address: Address, indexes: dict[str, str]) -> None:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import select
 
 from base.postgres.database import Database, Session, Transaction
+from base.postgres.shards import across_tenants, reachable
 from streams import metrics
 from streams.reading.lookups import position_at
 from streams.tables import HEAD, tenants
@@ -17,6 +18,7 @@ _STEPS_A_TURN = 10
 # The trigger on `events` refuses every DELETE without it.
 ALLOW_REMOVAL = "SET LOCAL inorder.pruning = 'on'"
 
+_WITH_RETENTION = f"SELECT id FROM inorder.tenants WHERE retention_days > 0 AND {reachable('id')}"
 _EXTENT = f"SELECT retention_days, pruned, {HEAD}, now() FROM inorder.tenants WHERE id = $1"
 _PRUNE = f"""
 DELETE FROM inorder.events WHERE tenant = $1 AND position > $2 AND position <= (
@@ -57,7 +59,7 @@ async def _expired(db: Session, tenant: str) -> tuple[int, int, datetime]:
 async def prune_events(db: Database, first_needed: FirstNeeded) -> None:
     """A tenant that fails does not stop the others."""
     failure = None
-    for (tenant,) in await db.all(select(tenants.c.id).where(tenants.c.retention_days > 0)):
+    for (tenant,) in await across_tenants(db, _WITH_RETENTION):
         try:
             pruned, through = await expired_through(db.of(tenant), tenant)
             while through > pruned and await _prune_some(db.of(tenant), tenant, first_needed):

@@ -13,6 +13,7 @@ from base.decoding import Input, Output
 from base.errors import Conflict, NotFound, invalid, shown
 from base.paging import Page, Paging, page
 from base.postgres.database import Row, Session
+from base.postgres.shards import across_tenants, reachable
 from streams.gaps import Gap, check_log, list_gaps
 from streams.tables import HEAD, gaps, logs, outbox, tenants
 
@@ -27,6 +28,9 @@ EventsPerSecond = Annotated[
 Systems = Annotated[int, Meta(ge=0, le=1_000_000_000)]
 
 _EXISTING = tenants.c.deleted_at.is_(None)
+_FIRST_IDS = f"""
+SELECT id FROM inorder.tenants WHERE deleted_at IS NULL AND {reachable("id")} ORDER BY id LIMIT $1
+"""
 _TENANT = f"""
 SELECT *, {HEAD} AS head FROM inorder.tenants WHERE id = $1 AND deleted_at IS NULL
 """
@@ -172,5 +176,4 @@ def _tenant(row: Row, its_gaps: list[Gap]) -> Tenant:
 
 
 async def first_tenant_ids(db: Session, limit: int) -> list[str]:
-    query = select(tenants.c.id).where(_EXISTING).order_by("id").limit(limit)
-    return [row[0] for row in await db.all(query)]
+    return [row[0] for row in await across_tenants(db, _FIRST_IDS, limit)]

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
+from tests.citus.databases import DistributedDatabases
 from tests.support.jitter import delay_statements
 from tests.support.mail import MailServer
 from tests.support.nodes import Process, node_in_process
@@ -41,7 +42,8 @@ def jitter(request, monkeypatch):
 @pytest.fixture(scope="session")
 def databases(tmp_path_factory):
     with server_url(tmp_path_factory.mktemp("postgres")) as url:
-        databases = Databases(url)
+        distributed = os.environ.get("INORDER_TEST_DISTRIBUTED")  # Set by `make citus`.
+        databases = DistributedDatabases(url) if distributed else Databases(url)
         asyncio.run(databases.prepare())
         yield databases
         asyncio.run(databases.close())

@@ -12,8 +12,8 @@ import msgspec
 from sqlalchemy import ClauseElement
 from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
-from base.errors import Unavailable
-from base.postgres.failures import means_try_later, unavailable
+from base.errors import PartlyUnavailable, Unavailable
+from base.postgres.failures import is_of_one_node, means_try_later, unavailable
 from base.postgres.hosts import HostConnection, Hosts
 from base.postgres.hosts import describe as describe
 from base.postgres.slots import NO_TENANT, Slots
@@ -27,10 +27,12 @@ MAX_BIGINT = 2**63 - 1
 STUCK_SECONDS = 5
 
 _DIALECT = PGDialect_asyncpg()  # type: ignore[no-untyped-call]
-# SET LOCAL, because a pooler shares sessions.
+# SET LOCAL, because a pooler shares sessions. The last setting has Citus pass later ones on to the
+# shards. Plain PostgreSQL accepts it and does nothing with it.
 _BEGIN = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; "
-    f"SET LOCAL idle_in_transaction_session_timeout = '{STUCK_SECONDS}s'"
+    f"SET LOCAL idle_in_transaction_session_timeout = '{STUCK_SECONDS}s'; "
+    "SET LOCAL citus.propagate_set_commands = 'local'"
 )
 
 
@@ -205,6 +207,10 @@ class Database(Session):
         except Exception as error:
             if not (connection.is_closed() or means_try_later(error)):
                 raise
+            if is_of_one_node(error) and not connection.is_closed():
+                raise PartlyUnavailable(
+                    f"A database node is unavailable: {describe(error)}"
+                ) from error
             connection.terminate()
             if not isinstance(error, asyncpg.PostgresError):
                 # What silenced this one has probably silenced the rest, at a timeout each.

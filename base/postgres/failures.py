@@ -39,6 +39,12 @@ def means_try_later(error: Exception) -> bool:
     return isinstance(error, lost) and not isinstance(error, ValueError)
 
 
+def is_of_one_node(error: Exception) -> bool:
+    """Whether a Citus coordinator, which is itself well, reports the failure of a worker."""
+    relayed = "while executing command on " in (getattr(error, "context", None) or "")
+    return relayed or isinstance(error, asyncpg.ConnectionFailureError)
+
+
 def _is_disk_full(error: Exception) -> bool:
     # PostgreSQL reports an exhausted quota as an internal error.
     return isinstance(error, asyncpg.DiskFullError) or (

@@ -77,6 +77,20 @@ def migrate(data_dir: DataDirOption = None) -> None:
 
 
 @commands.command()
+def distribute(
+    shards: Annotated[
+        int | None,
+        typer.Option(min=1, max=64000, help="How many to make.", show_default="citus.shard_count"),
+    ] = None,
+) -> None:
+    """Shard the database by tenant over a Citus cluster. It is safe to repeat."""
+    from inorder.server.distribute import distribute
+    from inorder.server.settings import load_settings
+
+    print(distribute(load_settings(), shards))
+
+
+@commands.command()
 def backup(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")],
     data_dir: DataDirOption = None,

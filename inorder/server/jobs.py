@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
-from base.health import Health
+from base.health import RETRY_SECONDS, Health
 
 _WATCH_SECONDS = 1
 
@@ -35,7 +35,8 @@ class Jobs:
     def every(self, seconds: float, name: str, job: Callable[[], Awaitable[None]]) -> None:
         async def run() -> None:
             with suppress(asyncio.CancelledError):  # A shutdown, which is no error.
-                await self._health.attempt(name, job)
+                while not await self._health.attempt(name, job):
+                    await asyncio.sleep(min(seconds, RETRY_SECONDS))
 
         trigger = _Interval(seconds=seconds, timezone=UTC)
         self._scheduler.add_job(run, trigger, id=name, next_run_time=datetime.now(UTC))

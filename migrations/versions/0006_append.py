@@ -115,6 +115,30 @@ EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR undefined_func
 END $$
 """
 
+# Null, except on Citus, where it names the node that has the tenant's shards. A failover keeps that
+# name, and a move of the shards changes it. No other node can judge the log.
+SHARD_NODE = """
+CREATE FUNCTION inorder.shard_node(text) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    node int;
+BEGIN
+    IF to_regclass('pg_catalog.pg_dist_partition') IS NULL THEN
+        RETURN NULL;
+    ELSIF NOT EXISTS (
+        SELECT FROM pg_dist_partition
+        WHERE logicalrelid = 'inorder.logs'::regclass AND partmethod = 'h') THEN
+        RETURN NULL;
+    END IF;
+    SELECT groupid INTO node FROM pg_dist_placement JOIN pg_dist_local_group USING (groupid)
+    WHERE shardid = (SELECT get_shard_id_for_distribution_column('inorder.logs', $1));
+    IF NOT FOUND THEN
+        RAISE EXCEPTION 'the shards of the tenant are moving, or their node has no metadata yet'
+            USING ERRCODE = 'cannot_connect_now';
+    END IF;
+    RETURN node;
+END $$
+"""
+
 # A plan is cached while a table is still tiny, and must hold when it is not.
 PLANS = "SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan"
 
@@ -147,6 +171,13 @@ BEGIN
     END IF;
     clock := clock_timestamp();
     horizon := clock + interval '30 seconds';
+    server.origin := concat_ws('@', server.origin, inorder.shard_node($1));
+    IF nullif(split_part(log.origin, '@', 2), '') <> nullif(split_part(server.origin, '@', 2), '')
+    THEN
+        -- Citus has moved the shard, which loses nothing.
+        log.origin := server.origin;
+        log.timeline := server.timeline;
+    END IF;
     seen_head := CASE WHEN seen_log = log.created_at THEN seen_head ELSE 0 END;
     why := CASE
         WHEN restored OR log.origin <> server.origin THEN 'restore'
@@ -278,6 +309,7 @@ def upgrade() -> None:
         *TRIGGERS.split(";\n\n"),
         SERVER_MARK,
         SERVER_IDENTITY,
+        SHARD_NODE,
         CHECK_LOG,
         APPEND,
         PUBLISH,

@@ -14,14 +14,16 @@ from base.health import Health, Signal
 from base.paging import Page, Paging, number, page
 from base.postgres.database import Database, Row, Session, Transaction
 from base.postgres.notifications import Notifier
+from base.postgres.shards import across_tenants, reachable
 from streams.events import Draft, Limits
 from streams.publishing.parsing import check_data
 from streams.publishing.publisher import Publisher
 from streams.tables import rejected_events
 
-_WAITING_TENANTS = """
+_WAITING_TENANTS = f"""
 SELECT l.tenant FROM inorder.logs l,
     LATERAL (SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant LIMIT 1) waiting
+WHERE {reachable("l.tenant")}
 """
 _TURN = "SELECT pg_try_advisory_xact_lock(hashtext('inorder.outbox'), hashtext($1))"
 # Uncommitted rows are invisible and hold nobody up. Among the visible ones, `number` gives the
@@ -85,7 +87,7 @@ class Sequencer:
 
     async def _run(self, health: Health) -> None:
         async def start_moving() -> None:
-            waiting = {tenant for (tenant,) in await self._db.all(_WAITING_TENANTS)}
+            waiting = {tenant for (tenant,) in await across_tenants(self._db, _WAITING_TENANTS)}
             for tenant in failing - waiting:
                 failing.remove(tenant)
                 health.recover("sequencer", tenant)

@@ -3,10 +3,13 @@
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
+from base.errors import PartlyUnavailable
 from base.health import Health, Signal
 from base.postgres.database import Database, Row
 from base.postgres.notifications import Notifier
+from base.postgres.shards import across_tenants, reachable
 from streams import metrics
 from streams.gaps import Seen
 from streams.log_checker import NEEDS_CHECK, LogChecker
@@ -16,9 +19,9 @@ from streams.topics import Part
 Wake = Callable[[], None]
 
 _STATE = f"tenant, head, epoch, created_at, {NEEDS_CHECK} AS needs_check"
-_ALL_LOGS = f"SELECT {_STATE} FROM inorder.logs"
+_ALL_LOGS = f"SELECT {_STATE} FROM inorder.logs WHERE {reachable()}"
 _ONE_LOG = of_log(_STATE)
-_LAST_GAP = "SELECT max(at) FROM inorder.gaps"
+_LAST_GAP = f"SELECT max(at) FROM inorder.gaps WHERE {reachable()}"
 _KINDS = """
 SELECT DISTINCT stream, type FROM inorder.events
 WHERE tenant = $1 AND position > $2 AND position <= $3
@@ -125,21 +128,22 @@ class Watcher:
         if len(announced) <= _MOST_TO_ASK_FOR:
             for tenant in announced:
                 before = self.checker.seen(tenant)
-                if row := await self._db.first(_ONE_LOG, tenant):
-                    await self._follow(row, before)
+                with suppress(PartlyUnavailable):  # A later poll finds its news.
+                    if row := await self._db.first(_ONE_LOG, tenant):
+                        await self._follow(row, before)
         if poll:
             await self._poll()
         if self._gap_unreported:
-            at = await self._db.value(_LAST_GAP)
+            [(at,)] = await across_tenants(self._db, _LAST_GAP)
             metrics.last_gap.set(at.timestamp() if at else 0)
             self._gap_unreported = False
 
     async def _poll(self) -> None:
         before = self.checker.all_seen()
-        rows = await self._db.all(_ALL_LOGS)
+        rows = await across_tenants(self._db, _ALL_LOGS)
         for row in rows:
             await self._follow(row, before.pop(row["tenant"], Seen()))
-        for deleted in before:
+        for deleted in before if rows.complete else ():
             self.checker.forget(deleted)
             self._heads.pop(deleted, None)
             self._epochs.pop(deleted, None)

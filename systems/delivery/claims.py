@@ -6,16 +6,22 @@ route, and which keeps one tenant's locks from holding up another's systems.
 
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
+from base.errors import PartlyUnavailable
 from base.postgres.database import Row, Session
+from base.postgres.shards import across_tenants, reachable
 
 CLAIM_AT_ONCE = 500
 
-_HOLDERS = "SELECT DISTINCT worker_id FROM inorder.systems WHERE worker_id IS NOT NULL"
+_HOLDERS = f"""
+SELECT DISTINCT worker_id FROM inorder.systems WHERE worker_id IS NOT NULL AND {reachable()}
+"""
 _FREE = f"""
 SELECT tenant, id FROM inorder.systems
 WHERE (worker_id IS NULL OR worker_id = ANY ($1::text[])) AND slot % $2::int = $3::int
+  AND {reachable()}
 LIMIT {CLAIM_AT_ONCE}
 """
 _CLAIM = """
@@ -35,8 +41,9 @@ WITH claimed AS (
 )
 SELECT count(*) FROM claimed
 """
-_CHANGED = """
-SELECT tenant, id, slot FROM inorder.systems WHERE worker_id = $1 AND revision <> loaded_revision
+_CHANGED = f"""
+SELECT tenant, id, slot FROM inorder.systems
+WHERE worker_id = $1 AND revision <> loaded_revision AND {reachable()}
 """
 _RELEASE = """
 UPDATE inorder.systems SET worker_id = NULL, sent_through = least(sent_through, $4)
@@ -56,13 +63,13 @@ async def reap(db: Session, worker_id: str) -> None:
 async def gone_holders(db: Session) -> list[str]:
     """The workers that systems name and that have no row. A worker's id is never used again, and
     its row is written before its first claim, so this order of the two reads is safe."""
-    holders = {row[0] for row in await db.all(_HOLDERS)}
+    holders = {row[0] for row in await across_tenants(db, _HOLDERS)}
     return list(holders - {row[0] for row in await db.all("SELECT id FROM inorder.workers")})
 
 
 async def claim(db: Session, worker_id: str, gone: list[str], members: list[str]) -> int:
     """Takes some of the free systems of this worker's share, and returns how many."""
-    free = await db.all(_FREE, gone, len(members), members.index(worker_id))
+    free = await across_tenants(db, _FREE, gone, len(members), members.index(worker_id))
     claimed = 0
     for tenant, rows in _by_tenant(free).items():
         ids = [row[1] for row in rows]
@@ -71,13 +78,20 @@ async def claim(db: Session, worker_id: str, gone: list[str], members: list[str]
 
 
 async def changed_systems(db: Session, worker_id: str) -> list[Row]:
-    return await db.all(_CHANGED, worker_id)
+    return await across_tenants(db, _CHANGED, worker_id)
 
 
-async def release(db: Session, systems: Iterable[tuple[str, str, str, int]]) -> None:
-    """Each is a tenant, a system, its worker, and the highest position that it may have sent."""
+async def release(db: Session, systems: Iterable[tuple[str, str, str, int]]) -> set[str]:
+    """Each is a tenant, a system, its worker, and the highest position that it may have sent.
+
+    Returns the tenants that could be reached.
+    """
+    released = set()
     for tenant, rows in _by_tenant(systems).items():
-        await db.of(tenant).each(_RELEASE, rows)
+        with suppress(PartlyUnavailable):
+            await db.of(tenant).each(_RELEASE, rows)
+            released.add(tenant)
+    return released
 
 
 async def mark_changed(db: Session, tenant: str, worker_id: str) -> None:

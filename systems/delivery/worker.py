@@ -9,7 +9,7 @@ import logging
 import time
 from contextlib import suppress
 
-from base.errors import Unavailable
+from base.errors import PartlyUnavailable, Unavailable
 from base.health import Health, Signal
 from base.postgres.database import Database
 from streams.reading.watcher import Watcher
@@ -118,8 +118,9 @@ class Worker:
         if lease.valid and worker_id in self._members:
             await self._claim(worker_id)
         for tenant in list(self._with_gaps):
-            await claims.mark_changed(self._db, tenant, worker_id)
-            self._with_gaps.remove(tenant)
+            with suppress(PartlyUnavailable):
+                await claims.mark_changed(self._db, tenant, worker_id)
+                self._with_gaps.remove(tenant)
         for tenant, id, slot in await claims.changed_systems(self._db, worker_id):
             if lease.leaving or worker_id != lease.worker_id:
                 break
@@ -140,15 +141,17 @@ class Worker:
             self._look_now.set()
 
     async def _release(self) -> None:
-        if retired := self._to_release[: claims.CLAIM_AT_ONCE]:
-            worker_id = self._lease.worker_id
-            await claims.release(
-                self._db, [(r.tenant, r.id, worker_id, r.sent_through) for r in retired]
-            )
-            for runner in retired:
-                if self._runners.get(runner.id) is runner:
-                    del self._runners[runner.id]
-            self._to_release = [r for r in self._to_release if self._runners.get(r.id) is r]
+        retired, worker_id = self._to_release[: claims.CLAIM_AT_ONCE], self._lease.worker_id
+        tenants = await claims.release(
+            self._db, [(r.tenant, r.id, worker_id, r.sent_through) for r in retired]
+        )
+        for runner in retired:
+            if runner.tenant in tenants and self._runners.get(runner.id) is runner:
+                del self._runners[runner.id]
+        # Those whose database node is down go to the back.
+        waiting = self._to_release[len(retired) :] + retired
+        self._to_release = [r for r in waiting if self._runners.get(r.id) is r]
+        if tenants:
             self._notifier.send_to_others("workers")
             self._look_now.set()
 

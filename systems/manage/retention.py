@@ -3,6 +3,7 @@
 import time
 
 from base.postgres.database import Database, Session
+from base.postgres.shards import across_tenants, reachable
 from streams.retention import expired_through
 from streams.tenants import Hold, Tenant
 from systems.model.pending import FIRST_PENDING
@@ -42,11 +43,16 @@ DELETE FROM inorder.webhook_versions v WHERE tenant = $1
   AND system NOT IN (SELECT slot FROM inorder.systems WHERE tenant = $1)
   AND (SELECT min(id) FROM inorder.attempts WHERE tenant = $1 AND system = v.system) IS NULL
 """
+_WITH_VERSIONS = f"SELECT DISTINCT tenant FROM inorder.webhook_versions WHERE {reachable()}"
+_OLD_ALERT = f"sent_at < now() - interval '{KEEP_DAYS} days'"
+_WITH_OLD_ALERTS = (
+    f"SELECT DISTINCT tenant FROM inorder.alerts WHERE {_OLD_ALERT} AND {reachable()}"
+)
 _PRUNE_ALERTS = f"""
-DELETE FROM inorder.alerts WHERE ctid = ANY (ARRAY(
-    SELECT ctid FROM inorder.alerts WHERE sent_at < now() - interval '{KEEP_DAYS} days'
+DELETE FROM inorder.alerts WHERE tenant = $1 AND (system_id, id) IN (
+    SELECT system_id, id FROM inorder.alerts WHERE tenant = $1 AND {_OLD_ALERT}
     LIMIT {_STEP} FOR UPDATE SKIP LOCKED
-)) RETURNING 1
+) RETURNING 1
 """
 
 
@@ -67,12 +73,13 @@ async def with_hold(db: Session, tenant: Tenant) -> Tenant:
 
 async def prune_records(db: Database, attempt_days: float) -> None:
     before = int((time.time() - attempt_days * 86400) * 1e6)
-    for (tenant,) in await db.all("SELECT DISTINCT tenant FROM inorder.webhook_versions"):
+    for (tenant,) in await across_tenants(db, _WITH_VERSIONS):
         own = db.of(tenant)
         for (system,) in await own.all(_WITH_OLD_ATTEMPTS, tenant, before):
             last = 0
             while last := await own.value(_PRUNE_ATTEMPTS, tenant, system, last, before):
                 pass
         await own.run(_PRUNE_VERSIONS, tenant)
-    while await db.all(_PRUNE_ALERTS):
-        pass
+    for (tenant,) in await across_tenants(db, _WITH_OLD_ALERTS):
+        while await db.of(tenant).all(_PRUNE_ALERTS, tenant):
+            pass

@@ -6,16 +6,28 @@ The tenant's own row goes last. While it has `deleted_at`, any node can continue
 import time
 from typing import Any
 
-from sqlalchemy import Table, delete, exists, func, select, tuple_, update
+from sqlalchemy import Table, delete, func, select, tuple_, update
 
 from base.errors import Conflict
 from base.postgres.database import Database, Session
+from base.postgres.shards import across_tenants, reachable
 from streams.retention import ALLOW_REMOVAL
-from streams.tables import logs, metadata, outbox, tenants
+from streams.tables import logs, metadata, tenants
 from streams.tenants import DEFAULT, get_tenant
 from systems.model.tables import systems
 
 _STEP = 1000
+
+_DELETED = f"SELECT id FROM inorder.tenants WHERE deleted_at IS NOT NULL AND {reachable('id')}"
+# A transaction that called `inorder.publish()` before a deletion may commit after it.
+_WITH_LATE_EVENTS = f"""
+SELECT DISTINCT tenant FROM inorder.outbox o
+WHERE {reachable()} AND NOT EXISTS (SELECT FROM inorder.tenants WHERE id = o.tenant)
+"""
+_DROP_LATE_EVENTS = """
+DELETE FROM inorder.outbox
+WHERE tenant = $1 AND NOT EXISTS (SELECT FROM inorder.tenants WHERE id = $1)
+"""
 
 
 async def close_tenant(db: Session, id: str) -> None:
@@ -43,12 +55,10 @@ async def close_tenant(db: Session, id: str) -> None:
 
 
 async def remove_deleted_tenants(db: Database) -> None:
-    for (id,) in await db.all(select(tenants.c.id).where(tenants.c.deleted_at.is_not(None))):
+    for (id,) in await across_tenants(db, _DELETED):
         await remove_tenant(db.of(id), id)
-    # A transaction that called `inorder.publish()` before a deletion may commit after it.
-    gone = ~exists().where(tenants.c.id == outbox.c.tenant)
-    for (id,) in await db.all(select(outbox.c.tenant).distinct().where(gone)):
-        await db.run(delete(outbox).where(outbox.c.tenant == id, gone))
+    for (id,) in await across_tenants(db, _WITH_LATE_EVENTS):
+        await db.run(_DROP_LATE_EVENTS, id)
 
 
 async def remove_tenant(db: Database, id: str, seconds: float = float("inf")) -> None:

@@ -1,5 +1,6 @@
 """What has become of one event in each system."""
 
+from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Literal
 
@@ -78,8 +79,15 @@ async def _in_system(context: Context, system: StoredSystem, event: Event) -> li
     return [
         await _for_webhook(context, system, webhook, event)
         for webhook in system.webhooks
-        if accepted(webhook.selectors(), event)
+        if _matches(webhook, event)
     ] or [EventDelivery(system_id=system.id, system_name=system.name, state="filtered_out")]
+
+
+def _matches(webhook: StoredWebhook, event: Event) -> bool:
+    selectors = webhook.selectors()
+    if event.erased:  # It has lost the attributes by which it may have matched.
+        selectors = [replace(each, match=None) for each in selectors]
+    return accepted(selectors, event)
 
 
 async def _for_webhook(

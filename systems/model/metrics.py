@@ -3,6 +3,7 @@
 from prometheus_client import Counter, Gauge, Histogram
 
 from base.postgres.database import Session
+from base.postgres.shards import across_tenants, reachable
 from streams.gaps import events_between
 from streams.metrics import LATENCY_BUCKETS
 from streams.reading.scanner import LAST_POSITION
@@ -21,16 +22,19 @@ _lag = Gauge("inorder_lag_max", "The largest lag of a system in each state.", ["
 _age = Gauge(
     "inorder_oldest_owed_seconds", "The age of the oldest pending event, by state.", ["state"]
 )
+_workers = Gauge("inorder_workers", "Workers that hold a lease.")
 _TOTALS = {
     Gauge("inorder_alerts_unsent", "Emails that the mail server has not taken."): (
-        "alerts WHERE sent_at IS NULL"
+        "alerts WHERE sent_at IS NULL AND"
     ),
-    Gauge("inorder_events_parked", "Entries on parked lists."): "parked",
-    Gauge("inorder_events_rejected", "Events from SQL that the log refused."): "rejected_events",
-    Gauge("inorder_outbox_waiting", "Events from SQL that are not in the log yet."): "outbox",
-    Gauge("inorder_workers", "Workers that hold a lease."): "workers WHERE expires_at > now()",
+    Gauge("inorder_events_parked", "Entries on parked lists."): "parked WHERE",
+    Gauge("inorder_events_rejected", "Events from SQL that the log refused."): (
+        "rejected_events WHERE"
+    ),
+    Gauge("inorder_outbox_waiting", "Events from SQL that are not in the log yet."): "outbox WHERE",
 }
-_WITH_SYSTEMS = "SELECT DISTINCT tenant FROM inorder.systems"
+_WORKERS = "SELECT count(*) FROM inorder.workers WHERE expires_at > now()"
+_WITH_SYSTEMS = f"SELECT DISTINCT tenant FROM inorder.systems WHERE {reachable()}"
 _BY_STATE = f"""
 SELECT state, count(*), coalesce(max({events_between("s.cursor", "log.head")}), 0),
     greatest(extract(epoch FROM now() - min((
@@ -43,7 +47,7 @@ FROM (
 
 
 async def measure(db: Session) -> None:
-    tenants = [tuple(row) for row in await db.all(_WITH_SYSTEMS)]
+    tenants = [tuple(row) for row in await across_tenants(db, _WITH_SYSTEMS)]
     rows = await db.each(_BY_STATE, tenants) if tenants else []
     for state in ("running", "stopped", "halted"):
         found = [row for row in rows if row[0] == state]
@@ -51,4 +55,8 @@ async def measure(db: Session) -> None:
         _lag.labels(state).set(max((row[2] for row in found), default=0))
         _age.labels(state).set(max((row[3] for row in found), default=0))
     for gauge, counted in _TOTALS.items():
-        gauge.set(await db.value(f"SELECT count(*) FROM inorder.{counted}"))
+        [(count,)] = await across_tenants(
+            db, f"SELECT count(*) FROM inorder.{counted} {reachable()}"
+        )
+        gauge.set(count)
+    _workers.set(await db.value(_WORKERS))

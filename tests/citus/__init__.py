@@ -1,0 +1,1 @@
+"""Runs Inorder on a Citus cluster. See docs/guides/citus.md."""
