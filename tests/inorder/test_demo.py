@@ -107,6 +107,7 @@ async def test_it_stays_with_live_traffic_until_sigterm(demo, session):
     api = Api(session, url, key)
     states = {system["name"]: system["state"] for system in await api.listed("/api/systems")}
     assert (states["crm"], states["billing"]) == ("running", "halted")
+    await run.says("can email a sign-in link")
     assert (await api.get("/api/events?after=208&wait=30"))["data"]
     assert await run.interrupt(signal.SIGTERM) == 0
 

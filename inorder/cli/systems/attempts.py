@@ -23,7 +23,7 @@ _NO_REQUEST = "The request is not available. Its events are gone, or this key ma
 def attempt_columns(system: Json) -> Columns:
     def details(attempt: Json) -> str:
         result = (attempt["response"] or attempt["error"] or "")[:_EXCERPT]
-        sent = f"Attempt {attempt['id']} sent {_event(attempt)} to {_destination(system, attempt)}"
+        sent = f"Attempt {attempt['id']} for {_event(attempt)} to {_destination(system, attempt)}"
         return f"{sent}: {result}" if result else sent
 
     return {
@@ -71,7 +71,7 @@ def show_attempt(system: Json, attempt: Json) -> None:
         _show_message(title, attempt["responseHeaders"], attempt["response"])
     if attempt["curl"]:
         say()
-        say(faint("To send it again:"))
+        say(faint("To send it again (fill in any hidden secret or signature that you need):"))
         _show_escaped(attempt["curl"])
 
 

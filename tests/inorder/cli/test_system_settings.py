@@ -97,3 +97,12 @@ async def test_a_tenants_limits_and_deletion(cli, api):
     assert "--yes" in (await cli("tenants", "delete", "acme", code=2)).err
     await cli("tenants", "delete", "acme", "--yes")
     await cli("publish", "s", "t", "1", "--tenant", "acme", code=3)
+
+
+async def test_status_suggests_lanes_for_a_slow_receiver(cli, api, receiver, monkeypatch):
+    monkeypatch.setattr("systems.model.status._SLOW_SECONDS", 0)
+    receiver.hold()
+    await api.system(receiver.url, timeoutSeconds=300)
+    await api.publish(count=2)
+    await receiver.wait_for(1)
+    assert re.search("Suggestion .*lanes", (await cli("systems", "status", "crm")).out, re.DOTALL)
