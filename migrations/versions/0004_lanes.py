@@ -96,7 +96,7 @@ ALTER TABLE inorder.attempts ADD PRIMARY KEY (tenant, system, id, version);
 CREATE INDEX attempts_failed ON inorder.attempts (tenant, system, id) WHERE error IS NOT NULL;
 
 CREATE INDEX attempts_span
-    ON inorder.attempts (tenant, system, length(to_hex(last_position - position)), position)
+    ON inorder.attempts (tenant, system, length(to_hex(last_position - position)), (position / 128))
 """
 
 

@@ -28,14 +28,16 @@ def spanning(system: str, position: str) -> str:
 
     A batch is recorded by its first and last position, which can be far apart. The index groups
     attempts by the number of hex digits in that distance, so each group needs one short scan.
+    It holds `position / 128`, because equal keys share an index entry of a few bytes each.
     """
     return f"""
     SELECT a.* FROM generate_series(1, 14) AS span (digits), LATERAL (
         SELECT * FROM inorder.attempts
         WHERE tenant = $1 AND system = {system}
           AND length(to_hex(last_position - position)) = span.digits
-          AND position <= {position} AND position > {position} - (1::bigint << 4 * span.digits)
-          AND last_position >= {position} OFFSET 0) a
+          AND position / 128
+              BETWEEN ({position} - (1::bigint << 4 * span.digits)) / 128 AND {position} / 128
+          AND {position} BETWEEN position AND last_position OFFSET 0) a
     """
 
 
@@ -73,7 +75,7 @@ SELECT a.* FROM generate_series(1, 14) AS span (digits), (
     UNION ALL SELECT after, next FROM inorder.gaps WHERE tenant = $1
 ) absent, LATERAL (
     {_ALL} AND length(to_hex(last_position - position)) = span.digits
-      AND position > absent.after AND position < absent.next OFFSET 0) a
+      AND position / 128 BETWEEN absent.after / 128 AND absent.next / 128 OFFSET 0) a
 """
 _CLEAR = f"""
 UPDATE inorder.attempts t SET response = NULL, detail = NULL FROM (

@@ -163,7 +163,8 @@ attempts = Table(
     # See `attempts.py`.
     Index(
         "attempts_span",
-        *("tenant", "system", text('length(to_hex(last_position - "position"))'), "position"),
+        *("tenant", "system", text('length(to_hex(last_position - "position"))')),
+        text('("position" / 128)'),
     ),
 )
 
