@@ -1,6 +1,5 @@
 """What a run needs from its database. A new kind implements `Database` and joins `DATABASES`."""
 
-import asyncio
 import random
 from pathlib import Path
 from typing import Protocol
@@ -14,12 +13,12 @@ class Database(Protocol):
 
     # The kinds of fault that `inject` takes, each with its description for the summary.
     faults: dict[str, str]
+    # Those of them that can lose commits. They never overlap a change of lanes.
+    lossy_faults: tuple[str, ...]
     # A URL for each host that may be the writable one. Every node reaches each through a proxy.
     hosts: list[str]
     # The host that is writable now, for the run's own connections.
     url: str
-    # Held while commits can be lost. The run holds it until a change of lanes is complete.
-    durable: asyncio.Lock
 
     def __init__(self, folder: Path, history: History): ...
 

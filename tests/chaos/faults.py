@@ -4,7 +4,6 @@ import asyncio
 import random
 import signal
 import time
-from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
 
@@ -68,20 +67,37 @@ class Nemesis:
     def __init__(self, cluster, receivers, mail, clients, history):
         self._cluster, self._receivers, self._mail_server = cluster, receivers, mail
         self._clients, self._history = clients, history
-        self._silent_first_host = asyncio.Lock()
+        self._changing = []  # Systems whose old lanes may still be draining.
         self.stopped = set()
 
     async def run(self, steps):
-        waiting, turns = list(steps), defaultdict(asyncio.Lock)
+        waiting, busy, freed = list(steps), set(), asyncio.Event()
+
+        def needs(step):
+            """A target has one fault at a time, and a failover must not lose a change of lanes."""
+            if step.kind in self._cluster.database.lossy_faults:
+                return {step.target, "lanes"}
+            return {step.target, step.kind} if step.kind == "first_host" else {step.target}
 
         async def take_steps():
             while waiting:
-                # A target has one fault at a time, so a step for a free target goes first.
-                free = (step for step in waiting if not turns[step.target].locked())
-                waiting.remove(step := next(free, waiting[0]))
-                async with turns[step.target]:
-                    await self._inject(step)
+                step = next((step for step in waiting if not needs(step) & busy), None)
+                if step is None:
+                    freed.clear()
+                    await freed.wait()
+                    continue
+                waiting.remove(step)
+                busy.update(needs(step))
+                await self._inject(step)
+                tasks.create_task(release(step))
                 await asyncio.sleep(step.rest)
+
+        async def release(step):
+            while step.kind == "lanes" and self._changing:
+                changed = partial(self._has_changed_lanes, system := self._changing.pop())
+                await expect(self._history, changed, f"the lanes of {system.id} to change")
+            busy.difference_update(needs(step))
+            freed.set()
 
         async with asyncio.TaskGroup() as tasks:
             for _ in range(_AT_ONCE):
@@ -125,12 +141,11 @@ class Nemesis:
     async def _first_host(self, step, _):
         """A new process does not know the writable host. It must get past the silent one."""
         cluster = self._cluster
-        async with self._silent_first_host:
-            cluster.first_host.silence()
-            await cluster.restart(step.target, signal.SIGTERM, 0)
-            ready = partial(cluster.is_ready, step.target)
-            await expect(self._history, ready, f"{step.target} to get past a silent host")
-            cluster.first_host.heal(resume=True)
+        cluster.first_host.silence()
+        await cluster.restart(step.target, signal.SIGTERM, 0)
+        ready = partial(cluster.is_ready, step.target)
+        await expect(self._history, ready, f"{step.target} to get past a silent host")
+        cluster.first_host.heal(resume=True)
 
     async def _trouble(self, step, chance):
         await self._disturb(chance.sample(self._receivers.ids, 4), step.kind, step.seconds)
@@ -170,15 +185,12 @@ class Nemesis:
         """
         systems = [self._history.systems[number] for number in chance.sample(RESHAPED, 3)]
         failing = [chance.choice(list(s.topics)) for s in systems] if chance.random() < 0.5 else []
-        async with self._cluster.database.durable:
-            trouble = asyncio.create_task(self._disturb(failing, "fail", step.seconds))
-            for _ in range(2):
-                await asyncio.sleep(step.seconds * chance.random() / 2)
-                await asyncio.gather(*(self._change_lanes(system, chance) for system in systems))
-            await trouble
-            for system in systems:
-                changed = partial(self._has_changed_lanes, system)
-                await expect(self._history, changed, f"the lanes of {system.id} to change")
+        trouble = asyncio.create_task(self._disturb(failing, "fail", step.seconds))
+        for _ in range(2):
+            await asyncio.sleep(step.seconds * chance.random() / 2)
+            await asyncio.gather(*(self._change_lanes(system, chance) for system in systems))
+        await trouble
+        self._changing += systems
 
     async def _has_changed_lanes(self, system):
         reply = await self._clients.send(system.tenant, "GET", f"/api/systems/{system.id}/lanes")

@@ -96,7 +96,7 @@ def failed_over():
         ],
         failovers=[Failover(True, began=35, ended=60, kept={"acme": 3}, missing={"e4", "e5"})],
         logs={"acme": list(SURVIVORS)},
-        gaps={"acme": [Gap(3, 1001)]},
+        gaps={"acme": [Gap(3, 1001, at=61)]},
     )
 
 

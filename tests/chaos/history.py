@@ -146,6 +146,7 @@ class Gap(NamedTuple):
 
     after: int
     next: int
+    at: float
 
 
 @dataclass
@@ -172,6 +173,11 @@ class History:
 
     def on_workers(self, *kinds):
         return [f for f in self.faults if f.kind in kinds and f.target.startswith("worker")]
+
+    def noticed(self, failover, tenant):
+        """When Inorder made the failover's gap. Until then a worker may go on as before."""
+        times = (gap.at for gap in self.gaps.get(tenant, ()) if gap.at >= failover.began)
+        return max(failover.ended, next(times, 0))
 
     def lost_tails(self, tenant=None):
         """The failovers that may have lost commits of this tenant, or of any."""

@@ -25,9 +25,8 @@ _FAULTS = {
 }
 _SECONDS = 120
 _LAST = "SELECT coalesce(max(position), 0) FROM inorder.events WHERE tenant = $1"
-_PRESENT = """
-SELECT id FROM inorder.events WHERE tenant = $1 AND id = ANY($2)
-UNION SELECT id FROM inorder.outbox WHERE tenant = $1 AND id = ANY($2)
+_MISSING = """
+SELECT unnest($1::text[]) EXCEPT SELECT id FROM inorder.events EXCEPT SELECT id FROM inorder.outbox
 """
 _REPLAYED_EVERYTHING = """
 SELECT wait_event = 'RecoveryRetrieveRetryInterval'
@@ -72,6 +71,8 @@ class Replicated:
     A host is a link to the socket folder of the server that runs there.
     """
 
+    lossy_faults = ("lossy",)
+
     def __init__(self, folder, history):
         self._folder, self._history = folder, history
         self._servers = []
@@ -79,7 +80,6 @@ class Replicated:
         self.faults = {
             k: text for k, text in _FAULTS.items() if k != "lossy" or not history.lossless
         }
-        self.durable = asyncio.Lock()
 
     async def __aenter__(self):
         self._links = Path(tempfile.mkdtemp(prefix="inorder-hosts-"))  # Sockets need a short path.
@@ -111,11 +111,10 @@ class Replicated:
         old, replica = self._primary, await self._start_replica()
         async with connect(old.url) as on_primary, connect(replica.url) as on_replica:
             if kind == "lossy":
-                async with self.durable:
-                    began = await _catch_up(on_primary, on_replica)
-                    await _configure(on_replica, "primary_conninfo = ''")
-                    await asyncio.sleep(seconds / 2)
-                    await self._fail_over(replica, on_replica, began, lossy=True)
+                began = await _catch_up(on_primary, on_replica)
+                await _configure(on_replica, "primary_conninfo = ''")
+                await asyncio.sleep(seconds / 2)
+                await self._fail_over(replica, on_replica, began, lossy=True)
             else:
                 await _configure(on_primary, "synchronous_standby_names = '*'")
                 in_step = "SELECT bool_or(sync_state = 'sync') FROM pg_stat_replication"
@@ -147,12 +146,10 @@ class Replicated:
     async def _fail_over(self, replica, sql, began, *, lossy):
         await self._primary.crash()
         await until(lambda: sql.fetchval(_REPLAYED_EVERYTHING), "the replica to replay", _SECONDS)
-        recent = [p.drafts for p in self._history.publishes if p.ended >= began]
-        kept, missing = {}, set()
-        for (tenant,) in await sql.fetch("SELECT id FROM inorder.tenants"):
-            kept[tenant] = await sql.fetchval(_LAST, tenant)
-            ids = [draft.id for drafts in recent if drafts[0].tenant == tenant for draft in drafts]
-            missing |= set(ids) - {row[0] for row in await sql.fetch(_PRESENT, tenant, ids)}
+        recent = [d.id for p in self._history.publishes if p.ended >= began for d in p.drafts]
+        missing = {id for (id,) in await sql.fetch(_MISSING, recent)}
+        tenants = await sql.fetch("SELECT id FROM inorder.tenants")
+        kept = {tenant: await sql.fetchval(_LAST, tenant) for (tenant,) in tenants}
         await sql.execute("SELECT pg_promote(wait => false)")
         await until(lambda: sql.fetchval("SELECT NOT pg_is_in_recovery()"), "promotion", _SECONDS)
         self._primary = replica

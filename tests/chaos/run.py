@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import AsyncExitStack
+from datetime import datetime
 from functools import partial
 
 import aiohttp
@@ -49,7 +50,7 @@ async def run(folder, history, database, *, seed, events, faults, pooled=False, 
             await expect(history, lambda: publishers.acknowledged >= events, "the publishers", 600)
             publishers.stop = True
             await publishing
-            await _drain(cluster, clients, history)
+            await _drain(cluster, clients, history, say)
             for task in endless:
                 task.cancel()
         say("Reading the logs back.")
@@ -66,7 +67,7 @@ async def _report(history, publishers, say):
         say(f"{len(history.faults)} faults, {counts}.")
 
 
-async def _drain(cluster, clients, history):
+async def _drain(cluster, clients, history, say):
     behind = {}
 
     async def caught_up(tenant):
@@ -87,17 +88,23 @@ async def _drain(cluster, clients, history):
         deadline = time.monotonic() + _DRAIN_SECONDS
         conditions = [(partial(cluster.is_ready, n), f"{n} to be ready") for n in cluster.nodes]
         conditions += [(none_in("outbox"), "the outbox to empty")]
-        conditions += [(partial(caught_up, t), lambda: f"catching up: {behind}") for t in TENANTS]
+        conditions += [(partial(caught_up, t), f"{t} to catch up") for t in TENANTS]
         conditions += [(none_in("alerts WHERE sent_at IS NULL"), "the alerts to be sent")]
         for condition, what in conditions:
-            await expect(history, condition, what, deadline - time.monotonic())
+            began = time.monotonic()
+            await expect(history, condition, what, deadline - began)
+            if (seconds := time.monotonic() - began) > 5:
+                say(f"Waited {seconds:.0f} s for {what}.")
+    history.surprises += (f"Stuck: {system}" for systems in behind.values() for system in systems)
     for name in cluster.nodes:
         cluster.note_if_dead(name)
 
 
 async def _read_back(api, tenant, history):
     gaps = (await api.get(f"/api/tenants/{tenant}"))["gaps"]
-    history.gaps[tenant] = [Gap(gap["after"], gap["next"]) for gap in gaps]
+    history.gaps[tenant] = [
+        Gap(g["after"], g["next"], datetime.fromisoformat(g["at"]).timestamp()) for g in gaps
+    ]
     api, log, after, previous = api.using(tenant=tenant), [], 0, None
     while after != previous:
         reply = await api.send("GET", f"/api/events?limit=1000&after={after}")

@@ -17,7 +17,7 @@ from tests.chaos.histories import (
     request,
     with_lanes,
 )
-from tests.chaos.history import Email, Fault, Gap, Layout
+from tests.chaos.history import Email, Failover, Fault, Gap, Layout
 
 
 def at(history, webhook, time):
@@ -76,7 +76,7 @@ PLAIN = {
     "a publish out of order": ("torn", lambda h: h.publishes[1].drafts.reverse()),
     "a gap in positions": ("gap", lambda h: put(h.logs["acme"], 5, position=7)),
     "a gap in sequences": ("gap", lambda h: put(h.logs["acme"], 5, sequence=4)),
-    "a gap reported, not made": ("gap", lambda h: h.gaps.update(acme=[Gap(90, 99)])),
+    "a gap reported, not made": ("gap", lambda h: h.gaps.update(acme=[Gap(90, 99, at=0)])),
     "other data logged": ("altered", lambda h: put(h.publishes[0].drafts, 0, data=b"1")),
     "other data delivered": ("altered", lambda h: put(at(h, "all", 10).events, 0, data=b"{ }")),
     "another key delivered": ("altered", lambda h: put(at(h, "all", 10).events, 0, key="k")),
@@ -119,6 +119,8 @@ FAILED_OVER = {
     "back past replicated progress": ("reordered", lambda h: send(h, "all", [SURVIVORS[0]], 0, 65)),
     "back again, after the failover": ("reordered", lambda h: send(h, "all", [LOST[0]], 3, 95)),
     "the previous position was lost": ("previous", lambda h: change(h, "all", 80, previous=5)),
+    "a previous position too low": ("previous", lambda h: change(h, "all", 70, previous=1)),
+    "and again after the failover": ("previous", lambda h: change(h, "all", 90, previous=3)),
     "an email of no lost halt": ("email", lambda h: h.emails.append(Email("<1>", "halted", 20))),
 }
 WITH_LANES = {
@@ -162,6 +164,15 @@ def test_a_doctored_history_is_caught(sound, expected, doctor):
 
 def test_every_check_is_shown_to_fail():
     assert {case.values[1] for case in DOCTORED} == set(CHECKS)
+
+
+@pytest.mark.parametrize(("gap_made", "violations"), [(50.5, set()), (40, {"repeated"})])
+def test_a_synchronous_failover_may_repeat_only_a_request_under_way(gap_made, violations):
+    history = plain()
+    history.failovers.append(Failover(False, gap_made - 1, gap_made, {"acme": 6}, set()))
+    history.gaps["acme"] = [Gap(6, 1001, gap_made)]
+    send(history, "all", [LOG[4]], 4, at=55)
+    assert set(check(history).violations) == violations
 
 
 def test_an_email_from_a_lost_tail_needs_no_halt():

@@ -46,6 +46,7 @@ def check_order(history, index, system, verdict):
             verdict.add("foreign", f"{request} holds {kinds}")
             continue
         _check_place(lane, logged, request, verdict)
+        _check_previous(history, system, lane, logged, request, verdict)
         _check_direction(history, system, lane, request, verdict)
         # Batches are ordered round by round: all have what came before this webhook's last one.
         settled = _before(lane.positions, request.first) if system.batched else request.first - 1
@@ -86,7 +87,6 @@ def _before(positions, position):
 
 
 def _check_place(lane, logged, request, verdict):
-    """The request continues its lane, and names the position that it follows."""
     positions = [event.position for event in request.events]
     surviving = [position for position in positions if position in logged]
     if (
@@ -95,11 +95,23 @@ def _check_place(lane, logged, request, verdict):
         or any(earlier >= later for earlier, later in pairwise(positions))
     ):
         verdict.add("reordered", f"{request} came while {lane.next_pending} was pending")
-    allowed = {_before(lane.positions, request.first)}
-    if request.first not in logged:
-        allowed.add(max(*allowed, _before(lane.lost, request.first)))
-    if request.previous not in allowed:
-        verdict.add("previous", f"{request} names {request.previous}, not {allowed}")
+
+
+def _check_previous(history, system, lane, logged, request, verdict):
+    expected = _before(lane.positions, request.first)
+    if request.previous == expected:
+        return
+    if request.first not in logged and request.previous == max(
+        expected, _before(lane.lost, request.first)
+    ):
+        return
+    # A lost tail can hold the record of an acceptance, which then leaves the chain.
+    forgotten = request.previous < expected and any(
+        request.previous >= (replicated.previous if replicated else 0)
+        for replicated in _lost_since_last_acceptance(history, system, lane, request)
+    )
+    detail = f"{request} names {request.previous}, not {expected}"
+    verdict.add_unless(forgotten and "lost progress", "previous", detail)
 
 
 def _check_direction(history, system, lane, request, verdict):
@@ -107,28 +119,29 @@ def _check_direction(history, system, lane, request, verdict):
     backwards = last and request.first < last.first
     # One cause for each acceptance: the retries of a repeat that failed need none of their own.
     repeats = last and last.outcome == "accepted" and request.first <= last.events[-1].position
-    if (backwards or repeats) and _progress_was_lost(history, system, lane, request):
+    if (backwards or repeats) and any(
+        not replicated or request.first >= replicated.first
+        for replicated in _lost_since_last_acceptance(history, system, lane, request)
+    ):
         verdict.exceptions["lost progress"] += 1
     elif backwards:
         exception = _why_late(history, request, last)
         verdict.add_unless(exception, "reordered", f"{request} came after {last}")
         return
     elif repeats:
-        exception = _why_repeated(history, last, request)
+        exception = _why_repeated(history, system, last, request)
         verdict.add_unless(exception, "repeated", f"{request} repeats {last}")
     lane.requests.append(request)
 
 
-def _progress_was_lost(history, system, lane, request):
-    """The failover must lie between the two requests. The lane may go back only as far as the
-    last request before the lost tail, because earlier progress was on the replica."""
+def _lost_since_last_acceptance(history, system, lane, request):
+    """For each lost tail between the lane's last acceptance and this request, yields the lane's
+    last request before that tail. The progress before that request was on the replica."""
+    last = next((r for r in reversed(lane.requests) if r.outcome == "accepted"), None)
     for failover in history.lost_tails(system.tenant):
-        if lane.requests[-1].signed <= failover.ended <= request.at + SLACK:
-            earlier = (r for r in reversed(lane.requests) if r.at < failover.began)
-            replicated = next(earlier, None)
-            if not replicated or request.first >= replicated.first:
-                return True
-    return False
+        signed_before = last and last.signed <= history.noticed(failover, system.tenant)
+        if signed_before and failover.ended <= request.at + SLACK:
+            yield next((r for r in reversed(lane.requests) if r.at < failover.began), None)
 
 
 def _why_late(history, request, overtaker):
@@ -141,10 +154,13 @@ def _why_late(history, request, overtaker):
     return None
 
 
-def _why_repeated(history, original, repeat):
+def _why_repeated(history, system, original, repeat):
     """The fault must lie between the two."""
     since, until = min(original.at - SLACK, repeat.signed), repeat.at
     crashes = history.on_workers("kill", "freeze") + history.lapses
     if any(fault.overlaps(since, until) for fault in crashes):
         return "under way"
+    # Progress from before a gap moves nothing, because its events may have been lost.
+    if any(since <= gap.at <= until for gap in history.gaps.get(system.tenant, ())):
+        return "across a gap"
     return "timed out" if any(stall.overlaps(since, until) for stall in history.stalls) else None

@@ -26,9 +26,10 @@ CHECKS = {
 }
 EXCEPTIONS = {
     "lost tail": "Acknowledged events that were missing on a promoted asynchronous replica",
-    "lost progress": "Lanes that went back because a failover lost their progress",
+    "lost progress": "Requests that went back, or named an earlier previous position, after progress was lost",
     "lost halt": "Emails about a halt that a failover lost",
     "under way": "Requests repeated after a kill, a freeze or a lapsed lease",
+    "across a gap": "Requests repeated because they were under way when a gap was made",
     "frozen": "Late requests that were signed before their worker froze",
     "timed out": "Late or repeated requests that timed out in a stalled receiver",
     "email twice": "Emails repeated, with the same `Message-ID`, after a fault",
