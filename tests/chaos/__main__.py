@@ -4,6 +4,7 @@ import argparse
 import gc
 import pickle
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -31,6 +32,9 @@ def main():
         verdict = check(pickle.loads(options.recheck.read_bytes()))
         _print_violations(verdict)
         sys.exit(bool(verdict.violations))
+    # Unwinds as Ctrl-C does, so that no node is left behind.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     folder = Path(tempfile.mkdtemp(prefix="inorder-chaos-"))
     _say(f"The logs are in {folder} until the run has passed.")
     if options.takeover:

@@ -30,6 +30,8 @@ KINDS = {
 _ON_NODES = ("kill", "freeze", "terminate", "cut", "silence", "first_host")
 _TWICE = ("kill", "freeze", "silence", "lanes")
 _AT_ONCE = 3
+# A node gets this long between two faults, so that it has requests under way at the next.
+_RECOVERY_SECONDS = 1
 _LANE_COUNTS = (1, 2, 3, 4, 8, 16)
 
 
@@ -96,6 +98,8 @@ class Nemesis:
             while step.kind == "lanes" and self._changing:
                 changed = partial(self._has_changed_lanes, system := self._changing.pop())
                 await expect(self._history, changed, f"the lanes of {system.id} to change")
+            if step.kind in _ON_NODES:
+                await asyncio.sleep(_RECOVERY_SECONDS)
             busy.difference_update(needs(step))
             freed.set()
 

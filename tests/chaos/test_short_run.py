@@ -22,5 +22,5 @@ async def test_the_guarantees_hold_under_every_kind_of_fault(tmp_path):
     assert [len(log) > 500 for log in history.logs.values()] == [True] * 3
     assert all(history.gaps.values())
     assert any(request.lane for request in history.requests)
-    assert history.halts
+    assert any(request.outcome != "accepted" for request in history.requests)
     assert {"acknowledged", "refused", "unknown"} == {each.outcome for each in history.publishes}

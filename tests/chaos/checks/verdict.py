@@ -26,7 +26,7 @@ CHECKS = {
 }
 EXCEPTIONS = {
     "lost tail": "Acknowledged events that were missing on a promoted asynchronous replica",
-    "lost progress": "Requests that went back, or named an earlier previous position, after progress was lost",
+    "lost progress": "Requests that went back, or named an earlier position, after a lost tail",
     "lost halt": "Emails about a halt that a failover lost",
     "under way": "Requests repeated after a kill, a freeze or a lapsed lease",
     "across a gap": "Requests repeated because they were under way when a gap was made",
