@@ -22,6 +22,9 @@ from systems.model.stored import no_system
 PATH = "/sign-in/link"
 SESSION_SECONDS = 12 * 3600
 
+# A deleted tenant loses its log at once, and its other rows later.
+TENANT_IS_OPEN = "EXISTS (SELECT FROM inorder.logs WHERE tenant = $1)"
+
 _CREATE = """
 INSERT INTO inorder.links (tenant, hash, id, system_id, owner_email, emailed, expires_at)
 SELECT s.tenant, $3, $4, s.id, s.owner_email, $5, now() + make_interval(secs => $6)
@@ -29,11 +32,12 @@ FROM inorder.systems s WHERE s.tenant = $1 AND s.id = $2
 RETURNING expires_at
 """
 # Comparing the addresses covers a link that was created while the owner was being changed.
-_FIND = """
+_FIND = f"""
 SELECT l.id, l.system_id, l.owner_email, l.emailed, s.name
 FROM inorder.links l JOIN inorder.systems s
     ON s.tenant = l.tenant AND s.id = l.system_id AND s.owner_email = l.owner_email
 WHERE l.tenant = $1 AND s.tenant = $1 AND l.hash = $2 AND l.used = $3 AND l.expires_at > now()
+  AND {TENANT_IS_OPEN}
 """
 _SYSTEM = "SELECT system_id FROM inorder.links WHERE tenant = $1 AND hash = $2"
 _USE = f"""

@@ -1,7 +1,7 @@
 """Emails a sign-in link to a system's owner. Anyone can ask for one, so the number is limited."""
 
 from api.calls import Services
-from api.links import NewLink, create_link
+from api.links import TENANT_IS_OPEN, NewLink, create_link
 from base.errors import RateLimited
 from base.postgres.database import Row, Session
 
@@ -18,7 +18,7 @@ SELECT s.name, s.owner_email,
 FROM inorder.systems s LEFT JOIN inorder.links l
     ON l.tenant = s.tenant AND l.tenant = $1 AND l.emailed
     AND l.created_at > now() - interval '{_SECONDS} seconds'
-WHERE s.tenant = $1 AND s.id = $2 GROUP BY s.name, s.owner_email
+WHERE s.tenant = $1 AND s.id = $2 AND {TENANT_IS_OPEN} GROUP BY s.name, s.owner_email
 """
 _LOCK = "SELECT pg_advisory_xact_lock(hashtextextended('sign-in emails of ' || $1, 0))"
 _KEEP_OWNER = "SELECT FROM inorder.systems WHERE tenant = $1 AND id = $2 FOR SHARE"

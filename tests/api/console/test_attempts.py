@@ -79,3 +79,12 @@ async def test_a_system_shows_which_lane_blocks(api, operator, receiver):
     assert f"Lane {lane}: HTTP 503" in text
     backlogs = re.findall(r"Lane (\d)(?: ✕)? (\d+) ", text)
     assert backlogs == [(str(n), "3" if n == lane else "0") for n in range(4)]
+
+
+async def test_a_system_behind_a_slow_receiver_is_told_of_lanes(api, operator, receiver):
+    receiver.respond = lambda _: asyncio.sleep(0.05, 200)
+    system = await api.system(receiver.url)
+    await api.publish(count=5000)
+    await system.until(lambda status: status["suggestion"])
+    page = await operator.open(f"/systems/{system.id}")
+    assert "lanes" in page.text and f"/systems/{system.id}/settings#speed" in page.links

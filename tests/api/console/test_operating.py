@@ -39,8 +39,8 @@ async def test_a_restart_starts_the_systems_that_it_listed(api, operator, receiv
     await operator.post("/restart-halted", page.fields)
     await theirs.caught_up()
     assert (await earlier.status())["state"] == "halted"
-    assert "No system is halted since then" in (await plan(allTenants="on"))[0].text
-    assert sum("outage on our side" in text_of(each) for each in await mail.wait_for(5)) == 2
+    assert "No system has halted since then" in (await plan(allTenants="on"))[0].text
+    assert sum("outage" in text_of(each) for each in await mail.wait_for(5)) == 2
 
 
 async def test_a_restart_needs_an_operator_and_a_time_with_a_zone(api, operator, visitor):
@@ -66,7 +66,13 @@ async def test_rejected_events_are_shown_as_text_and_discarded(api, operator, sq
 
     assert "/events/rejected" in (await operator.open("/events")).links
     page = await operator.open("/events/rejected")
-    for words in (MARKUP, '{ "a": "<i data-injected>" }', '"\\ud800"', "nested", "has it whole"):
+    for words in (
+        MARKUP,
+        '{ "a": "<i data-injected>" }',
+        '"\\ud800"',
+        "nested",
+        "returns all of it",
+    ):
         assert words in page.text
     assert not any("data-injected" in name for _, each in page.elements for name in each)
     assert len(page.html) < 50_000

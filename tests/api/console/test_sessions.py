@@ -7,6 +7,7 @@ from yarl import URL
 from api.console.cookies import SESSION
 from api.links_by_email import PER_ADDRESS, PER_SYSTEM
 from api.sessions import prune_sessions
+from systems.manage.tenant_removal import close_tenant
 from tests.api.console.visitor import MARKUP, link_in
 
 
@@ -142,3 +143,16 @@ async def test_a_form_posted_after_the_session_ended_keeps_its_input(api, receiv
     assert not await system.listed("webhooks")
     await person.post(path, page.fields | {"csrf": person.csrf})
     assert [each["description"] for each in await system.listed("webhooks")] == [MARKUP]
+
+
+async def test_deleting_a_tenant_ends_its_links_at_once(node, visitor):
+    api = await node(role="api", owner_sign_in=True)
+    await api.post("/api/tenants", {"id": "acme"})
+    system, person = await api.using(tenant="acme").system(), await visitor(node=api)
+    unused = URL((await system.post("links"))["url"]).raw_path_qs
+    await person.use_link((await system.post("links"))["url"])
+    await close_tenant(api.services.db, "acme")  # As for a large tenant, whose rows remain.
+    assert not await signed_in(person)
+    await person.open(unused, 410)
+    for _ in range(PER_SYSTEM + 1):  # None is sent, so the limit is never reached.
+        await ask_for_email(person, f"{system.id}?tenant=acme")
