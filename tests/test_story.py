@@ -50,10 +50,10 @@ async def test_halt_email_crash_start_and_catch_up(serve, receiver, mail):
     await process.start()
     system = System(process.api, system.id, system.webhooks)
     # Once another system has been sent the whole log, the halted one has had every chance too.
-    witness = await process.api.system(
-        receiver.url + "/witness", webhook={"startFrom": "beginning"}, batch={"maxEvents": 1000}
+    second = await process.api.system(
+        receiver.url + "/second", webhook={"startFrom": "beginning"}, batch={"maxEvents": 1000}
     )
-    await witness.caught_up()
+    await second.caught_up()
     status = await system.status()
     assert (status["state"], status["failure"]) == ("halted", failure)
     assert status["cursor"] == failure["position"] - 1

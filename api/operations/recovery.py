@@ -48,5 +48,5 @@ async def replay_parked(call: Call, system_id: str, body: ParkedReplay) -> Queue
 
 @operation("DELETE /api/systems/{system_id}/parked/{event_id:.+}", MANAGE_OWN, status=204)
 async def discard_parked(call: Call, system_id: str, event_id: str) -> None:
-    """Take an event off the dead-letter list without sending it."""
+    """Take an event off the parked list without sending it."""
     await recovery.discard_parked(call.context, system_id, event_id)

@@ -111,7 +111,7 @@ class Lane:
         outcomes: list[Outcome | BaseException | None]
         if len(due) == 1:
             outcomes = [await self._send(*due[0])]
-        else:  # An error of ours in one request must not lose the responses to the others.
+        else:  # An exception in one request must not lose the responses to the others.
             sending = (self._send(target, events) for target, events in due)
             outcomes = await asyncio.gather(*sending, return_exceptions=True)
         if any(outcomes):
@@ -211,6 +211,7 @@ class Lane:
         if sent := await self.requests.send(replay.target, [replay.event], "replay"):
             self._replay_failed = not sent.response.accepted
             await loaded.persist(finish_replay, loaded.context.db, replay.row, sent)
+            loaded.recovered()
         return 0
 
     async def _follow(self, earlier: "Lane") -> None:

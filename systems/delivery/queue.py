@@ -92,7 +92,8 @@ class LaneQueue:
         ]
         for event in events:
             if self.weight + _weight(event) > room:
-                if count >= at_least:
+                # Below half, the reader would come straight back for the same event.
+                if count >= at_least and self.weight >= room // 2:
                     self.scanned = event.position - 1
                     break
                 event = outline_of(event)

@@ -10,18 +10,20 @@ from systems.outbound.sender import Response
 MAX_RETRY_AFTER = 3600
 
 
-def wait_before_retry(retry: Retry, answer: Response, attempts: int, now: datetime) -> float | None:
+def wait_before_retry(
+    retry: Retry, response: Response, attempts: int, now: datetime
+) -> float | None:
     """Seconds, after that many failed attempts. None if the failure is final."""
-    if attempts > len(retry.schedule) or not (retry.on == "any" or is_transient(answer)):
+    if attempts > len(retry.schedule) or not (retry.on == "any" or is_transient(response)):
         return None
     scheduled = retry.schedule[attempts - 1] * random.uniform(1, 1.1)
-    return max(scheduled, min(_asked_for(answer.retry_after, now), MAX_RETRY_AFTER))
+    return max(scheduled, min(_asked_for(response.retry_after, now), MAX_RETRY_AFTER))
 
 
-def is_transient(answer: Response) -> bool:
-    if answer.status is None:
-        return not answer.refused
-    return answer.status in (408, 429) or 500 <= answer.status < 600
+def is_transient(response: Response) -> bool:
+    if response.status is None:
+        return not response.refused
+    return response.status in (408, 429) or 500 <= response.status < 600
 
 
 def _asked_for(header: str | None, now: datetime) -> float:

@@ -9,7 +9,7 @@ from tests.support.client import SECRET_KEY
 from tests.support.commands import inorder, one_line, run
 from tests.support.nodes import node_in_process
 
-KEPT = ("state", "cursor", "failure")
+KEPT = ("state", "cursor", "lag", "failure")
 NEW_KEY = "another key, also long enough to be accepted"
 
 

@@ -7,6 +7,7 @@ import pytest
 from aiohttp import web
 
 from streams.lanes import lane_sql
+from streams.reading.scanner import Scanner
 from systems.delivery import memory
 from systems.outbound.profiles import PROFILES
 from tests.support.lanes import (
@@ -332,3 +333,26 @@ async def test_status_suggests_lanes_to_a_system_behind_a_slow_receiver(api, rec
 async def _after(gate):
     await gate.wait()
     return 200
+
+
+async def test_events_larger_than_a_lanes_share_are_not_read_again_and_again(
+    api, receiver, monkeypatch
+):
+    reads, read = [], Scanner.read
+
+    async def counted(*arguments):
+        reads.append(arguments)
+        return await read(*arguments)
+
+    monkeypatch.setattr(Scanner, "read", counted)
+    gate = receiver.hold()
+    system = await api.system(receiver.url, lanes=256, start=False)
+    await publish_keys(api, [A] * 6, data="x" * 100_000)
+    await system.start()
+    await receiver.wait_for(1)
+    for _ in range(20):
+        await system.status()
+    assert len(reads) < 10
+    gate.set()
+    await system.caught_up()
+    assert_each_key_in_order(receiver, 6)

@@ -16,9 +16,9 @@ LONG = {"schedule": [3600]}
 
 async def settle(api, receiver):
     """Has another system deliver the whole log, so that the one under test has had its chance."""
-    witness = await api.system(f"{receiver.url}/witness", webhook={"startFrom": "beginning"})
-    await witness.caught_up()
-    await api.delete(witness.path)
+    other = await api.system(f"{receiver.url}/other", webhook={"startFrom": "beginning"})
+    await other.caught_up()
+    await api.delete(other.path)
 
 
 def only(path, respond):
@@ -145,8 +145,8 @@ async def test_racing_starts_double_no_request(node, receiver):
     assert [entry["action"] for entry in await system.listed("history")].count("started") == 1
 
 
-@pytest.mark.parametrize("mend", ["start", "url", "secret", "schedule"])
-async def test_a_mend_ends_a_long_back_off_at_once(api, receiver, mend):
+@pytest.mark.parametrize("fix", ["start", "url", "secret", "schedule"])
+async def test_a_fix_ends_a_long_back_off_at_once(api, receiver, fix):
     receiver.respond = 503
     system = await api.system(f"{receiver.url}/old", retry=LONG)
     await api.publish()
@@ -154,16 +154,16 @@ async def test_a_mend_ends_a_long_back_off_at_once(api, receiver, mend):
     assert status["state"] == "running"
     assert datetime.fromisoformat(status["failure"]["nextAttemptAt"]) > datetime.now(UTC)
     receiver.respond = 200
-    if mend == "start":
+    if fix == "start":
         await system.start()
-    elif mend == "url":
+    elif fix == "url":
         await api.patch(system.webhook_path(), {"url": f"{receiver.url}/new"})
-    elif mend == "secret":
+    elif fix == "secret":
         await api.post(f"{system.webhook_path()}/rotate-secret", {"overlapSeconds": 0})
     else:
         await api.patch(system.path, {"retry": {"schedule": [1]}})
     await system.caught_up()
-    assert [d.path for d in receiver.requests] == ["/old", "/new" if mend == "url" else "/old"]
+    assert [d.path for d in receiver.requests] == ["/old", "/new" if fix == "url" else "/old"]
 
 
 async def test_removing_the_failing_webhook_frees_the_others(api, receiver):
@@ -193,7 +193,7 @@ async def test_stop_lets_the_request_under_way_finish_and_sends_no_email(api, re
     assert (after["cursor"], receiver.sent("/a")) == (int(status == 200), [1])
 
 
-async def test_a_stop_holds_although_its_hint_is_lost(node, receiver, sql, monkeypatch):
+async def test_a_stop_holds_although_its_notification_is_lost(node, receiver, sql, monkeypatch):
     monkeypatch.setattr("base.postgres.notifications.Notifier.poll_seconds", 3600)
     api = await node()
     system = await api.system(f"{receiver.url}/a")
@@ -219,7 +219,9 @@ async def test_a_restart_neither_resets_nor_skips_a_back_off(serve, receiver):
 
 
 @pytest.mark.parametrize("where", [(Target, "send"), (ProgressWriter, "load")])
-async def test_our_own_bug_spends_no_retry_and_shows_in_readyz(api, receiver, monkeypatch, where):
+async def test_a_bug_in_inorder_spends_no_retry_and_shows_in_readyz(
+    api, receiver, monkeypatch, where
+):
     async def broken(*_):
         raise RuntimeError("broken on purpose")
 

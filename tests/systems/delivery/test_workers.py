@@ -109,7 +109,7 @@ async def test_a_thawed_worker_moves_no_cursor_and_spends_no_retry(
     frozen.send_signal(signal.SIGSTOP)
     gate = receiver.hold()
     late.set()
-    await until(lambda: first.status, "the answer that waits for the frozen worker")
+    await until(lambda: first.status, "the response that waits for the frozen worker")
     await node(role="worker", lease_seconds=LONG)
     await receiver.wait_for(2)
 
