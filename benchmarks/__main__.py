@@ -85,6 +85,8 @@ async def _measure_row(rig: Rig, name: str, machine: str) -> Measured:
         async with asyncio.timeout(_ROW_SECONDS * max(rig.scale, 1) * (rig.rounds or 1)):
             results = [*await ROWS[name](rig), *rig.notes.values()]
     except Exception as error:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise asyncio.CancelledError from error  # It failed while Ctrl-C was unwinding it.
         traceback.print_exc()
         why = " ".join(f"{type(error).__name__}: {error}".split())
         return Measured([], machine, time.monotonic() - began, why)
