@@ -25,11 +25,12 @@ _FIND = f"""
 SELECT request_hash, status, sealed FROM inorder.idempotency
 WHERE tenant = $1 AND caller = $2 AND key = $3 AND {_FRESH}
 """
-_STORE = f"""
+_STORE = """
 INSERT INTO inorder.idempotency AS i (tenant, caller, key, request_hash, status, sealed)
 VALUES ($1, $2, $3, $4, $5, $6)
 ON CONFLICT (tenant, caller, key) DO UPDATE
-SET request_hash = $4, status = $5, sealed = $6, created_at = now() WHERE NOT i.{_FRESH}
+SET request_hash = $4, status = $5, sealed = $6, created_at = excluded.created_at
+WHERE excluded.created_at - i.created_at >= interval '24 hours'
 RETURNING 1
 """
 _EXPIRED = "created_at <= now() - interval '24 hours'"

@@ -25,8 +25,9 @@ SESSION_SECONDS = 12 * 3600
 # A deleted tenant loses its log at once, and its other rows later.
 TENANT_IS_OPEN = "EXISTS (SELECT FROM inorder.logs WHERE tenant = $1)"
 
+# Without the alias, Citus gets the table's name wrong in RETURNING.
 _CREATE = """
-INSERT INTO inorder.links (tenant, hash, id, system_id, owner_email, emailed, expires_at)
+INSERT INTO inorder.links AS l (tenant, hash, id, system_id, owner_email, emailed, expires_at)
 SELECT s.tenant, $3, $4, s.id, s.owner_email, $5, now() + make_interval(secs => $6)
 FROM inorder.systems s WHERE s.tenant = $1 AND s.id = $2
 RETURNING expires_at

@@ -13,6 +13,7 @@ from api.calls import Call, Services
 from api.links import SESSION_SECONDS, link_caller
 from base.errors import Unauthorized
 from base.postgres.database import Database
+from base.postgres.shards import across_tenants, reachable
 from streams.tenants import DEFAULT
 
 _ENDED = "SELECT 1 FROM inorder.ended_sessions WHERE tenant = $1 AND hash = $2"
@@ -21,9 +22,10 @@ INSERT INTO inorder.ended_sessions (tenant, hash, expires_at)
 VALUES ($1, $2, now() + interval '{SESSION_SECONDS} seconds') ON CONFLICT DO NOTHING
 """
 # The extra day allows for a node whose clock is slow, and for the limit on sign-in emails.
-_EXPIRED = (
-    "SELECT tenant, hash FROM inorder.{} WHERE expires_at < now() - interval '1 day' LIMIT 500"
-)
+_EXPIRED = f"""
+SELECT tenant, hash FROM inorder.{{}} WHERE expires_at < now() - interval '1 day' AND {reachable()}
+LIMIT 500
+"""
 _DELETE = "DELETE FROM inorder.{} WHERE tenant = $1 AND hash = ANY ($2)"
 
 
@@ -60,7 +62,7 @@ async def end_session(db: Database, session: Session) -> None:
 async def prune_sessions(db: Database) -> None:
     """Deletes the links and the records of sign-outs that no longer matter."""
     for table in ("links", "ended_sessions"):
-        while rows := await db.all(_EXPIRED.format(table)):
+        while rows := await across_tenants(db, _EXPIRED.format(table)):
             for tenant in {row["tenant"] for row in rows}:
                 hashes = [row["hash"] for row in rows if row["tenant"] == tenant]
                 await db.run(_DELETE.format(table), tenant, hashes)

@@ -8,6 +8,7 @@ import aiohttp
 import pytest
 
 from tests.citus.databases import DistributedDatabases
+from tests.citus.inapplicable import applies
 from tests.support.jitter import delay_statements
 from tests.support.mail import MailServer
 from tests.support.nodes import Process, node_in_process
@@ -22,6 +23,14 @@ for name in list(os.environ):
 # A shell starts a background job with Ctrl-C ignored, which the commands under test would inherit.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+DISTRIBUTED = bool(os.environ.get("INORDER_TEST_DISTRIBUTED"))  # Set by `make citus`.
+
+
+def pytest_collection_modifyitems(config, items):
+    if DISTRIBUTED:
+        config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
+        items[:] = filter(applies, items)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -42,8 +51,7 @@ def jitter(request, monkeypatch):
 @pytest.fixture(scope="session")
 def databases(tmp_path_factory):
     with server_url(tmp_path_factory.mktemp("postgres")) as url:
-        distributed = os.environ.get("INORDER_TEST_DISTRIBUTED")  # Set by `make citus`.
-        databases = DistributedDatabases(url) if distributed else Databases(url)
+        databases = DistributedDatabases(url) if DISTRIBUTED else Databases(url)
         asyncio.run(databases.prepare())
         yield databases
         asyncio.run(databases.close())

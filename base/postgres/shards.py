@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import asyncpg
 from prometheus_client import Gauge
 
-from base.errors import Unavailable
+from base.errors import PartlyUnavailable, Unavailable
 from base.postgres.database import Database, Row, Session
 from base.postgres.hosts import Hosts
 
@@ -70,6 +70,8 @@ async def across_tenants(db: Session, sql: str, *args: Any) -> Found:
     reach = _reaches.setdefault(db.address.hosts, _Reach())
     if time.monotonic() >= reach.survey_at:
         await _survey(db, reach)
+    if reach.tenants == []:
+        raise PartlyUnavailable("No database node that has tenants is available.")
     try:
         return await _read(db, reach.tenants, sql, args)
     except Unavailable as error:
@@ -78,7 +80,7 @@ async def across_tenants(db: Session, sql: str, *args: Any) -> Found:
         if not isinstance(error.__cause__, asyncpg.PostgresError):
             raise
         await _survey(db, reach)
-        if reach.tenants is None:
+        if not reach.tenants:
             raise
         return await _read(db, reach.tenants, sql, args)
 

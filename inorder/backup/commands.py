@@ -12,7 +12,7 @@ from base.errors import Conflict, InorderError, Invalid, StartupError
 from base.postgres.connecting import reach
 from base.postgres.database import Address, Database
 from inorder.backup.archive import MANIFEST, Manifest, new_archive, open_archive
-from inorder.backup.copying import NOT_EMPTY, copy_in, copy_out, is_used
+from inorder.backup.copying import NOT_EMPTY, copy_in, copy_out, is_sharded, is_used
 from inorder.server.data_dir import CLUSTER, SECRET_KEY, DataDir
 from inorder.server.schema import current_revision, ensure_schema, known_revisions, upgrade
 from inorder.server.settings import Settings
@@ -133,6 +133,11 @@ async def _fill_database(
     revision = await current_revision(address)
     if revision and await is_used(address):
         raise Conflict(NOT_EMPTY)
+    if await is_sharded(address):
+        raise Conflict(
+            "The database is distributed, so nothing was restored. Its tables are empty: run `DROP "
+            "SCHEMA inorder CASCADE`, restore, and then run `inorder distribute`."
+        )
     if revision and revision > manifest.revision:
         raise Conflict(
             f"The database has Inorder's tables in a newer form ({revision}) than this backup "

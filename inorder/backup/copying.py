@@ -11,17 +11,20 @@ import asyncpg
 
 from base.errors import Conflict, StartupError
 from base.postgres.database import Address, Connection, describe
+from base.postgres.shards import HAS_CITUS, IS_DISTRIBUTED
 from inorder.backup.archive import FORMAT, Manifest, StoredTable
 
 _PATIENCE_SECONDS = 7 * 86400
 # SET LOCAL, because a pooler shares sessions. The formats are ones that every server reads back
-# exactly. Under its own name the session is no node's, so the lock watch leaves it alone.
+# exactly. Under its own name the session is no node's, so the lock watch leaves it alone. On
+# Citus, one connection to each node gives one snapshot of it, and so of each of its tenants.
 _SETTINGS = """
 SET LOCAL application_name = 'inorder backup';
 SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0;
 SET LOCAL idle_in_transaction_session_timeout = 0;
 SET LOCAL enable_seqscan = on; SET LOCAL row_security = off;
-SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres; SET LOCAL extra_float_digits = 3
+SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres; SET LOCAL extra_float_digits = 3;
+SET LOCAL citus.multi_shard_modify_mode = sequential
 """
 _TABLES = """
 SELECT relname,
@@ -40,11 +43,12 @@ _SEQUENCES = """
 SELECT sequencename, last_value FROM pg_sequences
 WHERE schemaname = 'inorder' AND last_value IS NOT NULL
 """
+_PLACEMENTS = "SELECT placementid FROM pg_dist_placement ORDER BY 1"
 # Every node sets the key's check value when it starts. SQL can publish without a node.
 _USED = """
 SELECT EXISTS (SELECT FROM inorder.installation WHERE secret_key_check IS NOT NULL)
-    OR EXISTS (SELECT FROM inorder.events) OR EXISTS (SELECT FROM inorder.outbox)
-    OR EXISTS (SELECT FROM inorder.systems)
+    OR EXISTS (SELECT 1 FROM inorder.events) OR EXISTS (SELECT 1 FROM inorder.outbox)
+    OR EXISTS (SELECT 1 FROM inorder.systems)
 """
 NOT_EMPTY = (
     "The database is already in use by Inorder, so nothing was restored. Restore into an empty "
@@ -57,6 +61,7 @@ async def copy_out(address: Address, archive: ZipFile) -> Manifest:
     async with _connected(address, "back up") as connection:
         # Locked before the snapshot begins, because a table that is rewritten later seems empty.
         names = _listed(table.name for table in await _tables(connection))
+        placements = await _placements(connection)
         await connection.execute(
             f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {_SETTINGS}; "
             f"LOCK TABLE {names} IN ACCESS SHARE MODE"
@@ -67,12 +72,27 @@ async def copy_out(address: Address, archive: ZipFile) -> Manifest:
             await connection.fetchval("SELECT now()"),
             await connection.fetchval("SELECT secret_key_check FROM inorder.installation"),
             await _tables(connection),
-            {row[0]: row[1] for row in await connection.fetch(_SEQUENCES)},
+            {},
         )
         for table in manifest.tables:
             await _copy_table_out(connection, table, archive)
+        # Last, because a node's snapshot begins only when that node is first read.
+        manifest.sequences.update((row[0], row[1]) for row in await connection.fetch(_SEQUENCES))
         await connection.execute("COMMIT")
+        if await _placements(connection) != placements:
+            raise StartupError("Citus moved shards meanwhile, so there is no backup. Try again.")
     return manifest
+
+
+async def is_sharded(address: Address) -> bool:
+    async with _connected(address, "restore") as connection:
+        return await _placements(connection) is not None
+
+
+async def _placements(connection: Connection) -> list[int] | None:
+    if not (await connection.fetchval(HAS_CITUS) and await connection.fetchval(IS_DISTRIBUTED)):
+        return None
+    return [row[0] for row in await connection.fetch(_PLACEMENTS)]
 
 
 async def is_used(address: Address) -> bool:

@@ -68,11 +68,13 @@ def migrate(data_dir: DataDirOption = None) -> None:
     settings = load_settings(data_dir=data_dir)
 
     async def run(url: str) -> bool:
-        address = await reach(url, settings.database_timeout_seconds)
+        setting = f"INORDER_DATABASE_{'DIRECT_' if settings.database_direct_url else ''}URL"
+        address = await reach(url, settings.database_timeout_seconds, setting)
         return await ensure_schema(address, migrate=True)
 
     with open_storage(settings, share=True) as storage:
-        changed = asyncio.run(run(storage.url))
+        direct = settings.database_direct_url  # An index build needs a session of its own.
+        changed = asyncio.run(run(direct.get_secret_value() if direct else storage.url))
     print(f"The schema is {'now' if changed else 'already'} at {known_revisions()[-1]}.")
 
 

@@ -9,6 +9,7 @@ from base.postgres.connecting import reach
 from base.postgres.database import Address, Database, describe
 from base.postgres.failures import WriteRefused
 from base.postgres.writable import check_space
+from inorder.doctor.cluster import check_cluster
 from inorder.doctor.findings import Finding
 from inorder.doctor.hazards import check_clock, check_old_transactions, check_privileges
 from inorder.server.schema import current_revision, known_revisions
@@ -51,6 +52,7 @@ async def check_database(settings: Settings, url: str) -> list[Finding]:
         "database": lambda: _server(db, settings),
         "migrations": lambda: _migrations(address),
         "durability": lambda: _durability(db),
+        "cluster": lambda: check_cluster(db),
         "clock": lambda: check_clock(db),
         "transactions": lambda: check_old_transactions(db),
         "privileges": lambda: check_privileges(db),

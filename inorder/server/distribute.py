@@ -28,7 +28,7 @@ _NO_EXTENSION = (
 )
 _AVAILABLE = "SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = 'citus')"
 _VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'citus'"
-SPREAD = """
+_SPREAD = """
 SELECT count(*), count(DISTINCT groupid) FROM pg_dist_shard JOIN pg_dist_placement USING (shardid)
 WHERE logicalrelid = 'inorder.tenants'::regclass
 """
@@ -60,7 +60,7 @@ async def distribute_database(address: Address, shards: int | None, *, lossless:
         await _require_citus(db)
         await ensure_schema(address, migrate=True)
         tables = await change_schema(address, "Distributing", partial(_shard, shards, lossless))
-        [(count, nodes)] = await db.all(SPREAD)
+        count, where = await spread(db)
         if tables:
             # From here on, a failover of its new node gives a log a gap.
             for (tenant,) in await db.all("SELECT tenant FROM inorder.logs"):
@@ -69,18 +69,27 @@ async def distribute_database(address: Address, shards: int | None, *, lossless:
         raise StartupError(f"Cannot distribute the database: {describe(error)}.") from None
     finally:
         await db.close()
-    spread = f"{count} shard{'s' * (count != 1)} on {nodes} node{'s' * (nodes != 1)}"
     if shards not in (None, count):
-        raise StartupError(f"The database is already distributed, in {spread}. Omit --shards.")
+        raise StartupError(f"The database is already distributed, in {where}. Omit --shards.")
     if not tables:
-        return f"The database is already distributed by tenant, in {spread}."
-    return f"Distributed {len(tables)} table{'s' * (len(tables) != 1)} by tenant, in {spread}."
+        return f"The database is already distributed by tenant, in {where}."
+    return f"Distributed {len(tables)} table{'s' * (len(tables) != 1)} by tenant, in {where}."
+
+
+async def spread(db: Database) -> tuple[int, str]:
+    """The number of shards, and the same in words with the number of their nodes."""
+    [(count, nodes)] = await db.all(_SPREAD)
+    return count, f"{count} shard{'s' * (count != 1)} on {nodes} node{'s' * (nodes != 1)}"
+
+
+async def citus_version(db: Database) -> str:
+    return str(await db.value(_VERSION)).partition("-")[0]
 
 
 async def _require_citus(db: Database) -> None:
     if not await db.value(HAS_CITUS):
         raise StartupError(_NO_EXTENSION if await db.value(_AVAILABLE) else _NO_CITUS)
-    version = await db.value(_VERSION)
+    version = await citus_version(db)
     if int(version.partition(".")[0]) < OLDEST_CITUS:
         raise StartupError(f"Citus {version} is too old. Use {OLDEST_CITUS} or later.")
     if not await db.value("SELECT citus_is_coordinator() OR NOT EXISTS (TABLE pg_dist_node)"):

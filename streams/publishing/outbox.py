@@ -21,8 +21,8 @@ from streams.publishing.publisher import Publisher
 from streams.tables import rejected_events
 
 _WAITING_TENANTS = f"""
-SELECT l.tenant FROM inorder.logs l,
-    LATERAL (SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant LIMIT 1) waiting
+SELECT l.tenant FROM inorder.logs l, LATERAL (
+    SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant AND {reachable("o.tenant")} LIMIT 1) waiting
 WHERE {reachable("l.tenant")}
 """
 _TURN = "SELECT pg_try_advisory_xact_lock(hashtext('inorder.outbox'), hashtext($1))"

@@ -9,9 +9,11 @@ _MOST_DOUBLINGS = 6
 
 # The update changes nothing. It takes the lock, also on a row that another node has just added.
 _LOCK = """
-INSERT INTO inorder.alert_allowances AS a (tenant, subject) VALUES ($1, $2)
-ON CONFLICT (tenant, subject) DO UPDATE SET used = a.used
-RETURNING used, extract(epoch FROM now() - used_at)::float8
+WITH locked AS (
+    INSERT INTO inorder.alert_allowances AS a (tenant, subject) VALUES ($1, $2)
+    ON CONFLICT (tenant, subject) DO UPDATE SET used = a.used RETURNING used, used_at
+)
+SELECT used, extract(epoch FROM now() - used_at)::float8 FROM locked
 """
 _SAVE = """
 UPDATE inorder.alert_allowances SET used = $3, used_at = now() WHERE tenant = $1 AND subject = $2

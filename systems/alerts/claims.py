@@ -8,6 +8,7 @@ import msgspec
 
 from base.ids import new_id
 from base.postgres.database import Database, Row, Session
+from base.postgres.shards import across_tenants, reachable
 from systems.alerts.allowances import Allowance, refund
 from systems.alerts.compose import Notice
 from systems.alerts.queue import Facts
@@ -23,7 +24,7 @@ _DELAYED = "It is delayed, because many alerts have been emailed in the last hou
 _UNCLAIMED = "(claimed_until IS NULL OR claimed_until <= now())"
 DUE = f"""
 SELECT tenant, prepared, recipient = '{ALERT_URL}' AS to_url FROM inorder.alerts
-WHERE sent_at IS NULL AND due_at <= now() AND {_UNCLAIMED}
+WHERE sent_at IS NULL AND due_at <= now() AND {_UNCLAIMED} AND {reachable()}
 GROUP BY 1, 2, 3 ORDER BY min(due_at)
 """
 # A recipient gets a system's alerts in order, so "running again" never overtakes "halted".
@@ -57,8 +58,8 @@ UPDATE inorder.alerts SET error = $4, due_at = now() + $5 * interval '1 second'
 WHERE tenant = $1 AND system_id = $2 AND recipient = $3 AND prepared AND sent_at IS NULL
 """
 _DISCARD = f"DELETE FROM inorder.alerts WHERE {_CHOSEN}"
-_TENANTS_WITH_FAILURES = """
-SELECT DISTINCT tenant FROM inorder.alerts WHERE sent_at IS NULL AND attempts > 0
+_TENANTS_WITH_FAILURES = f"""
+SELECT DISTINCT tenant FROM inorder.alerts WHERE sent_at IS NULL AND attempts > 0 AND {reachable()}
 """
 _RETRY_NOW = """
 UPDATE inorder.alerts SET due_at = now()
@@ -144,7 +145,7 @@ async def claim_emails(db: Database, tenant: str, room: int, per_hour: int) -> l
 
 
 async def end_back_offs(db: Database) -> None:
-    for (tenant,) in await db.all(_TENANTS_WITH_FAILURES):
+    for (tenant,) in await across_tenants(db, _TENANTS_WITH_FAILURES):
         await db.run(_RETRY_NOW, tenant)
 
 

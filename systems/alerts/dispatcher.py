@@ -10,6 +10,7 @@ from functools import partial
 from base.errors import Unavailable
 from base.health import Health, Signal
 from base.postgres.database import Database
+from base.postgres.shards import across_tenants
 from systems.alerts.alert_url import AlertUrl
 from systems.alerts.claims import (
     CLAIM_SECONDS,
@@ -80,7 +81,7 @@ class Dispatcher:
                 if self._just_started:  # Perhaps with the mail settings corrected.
                     await end_back_offs(self._db)
                     self._just_started = False
-                for tenant, prepared, to_url in await self._db.all(DUE):
+                for tenant, prepared, to_url in await across_tenants(self._db, DUE):
                     if prepared:
                         await self._claim(tenant, to_url)
                     else:

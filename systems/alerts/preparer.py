@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, delete, func, insert, select, update
 
 from base.errors import NotFound
 from base.postgres.database import Database, Row, Session
+from base.postgres.shards import across_tenants, reachable
 from systems.alerts.allowances import Allowance, prune_allowances
 from systems.alerts.queue import other_addresses
 from systems.model.alert_queue import ALERT_URL, alerts
@@ -26,7 +27,7 @@ _DELAYED = "It is delayed, because this system has had many alerts in the last h
 
 _DUE = f"""
 SELECT tenant, system_id FROM inorder.alerts
-WHERE sent_at IS NULL AND NOT prepared AND due_at <= now()
+WHERE sent_at IS NULL AND NOT prepared AND due_at <= now() AND {reachable()}
 GROUP BY tenant, system_id ORDER BY min(due_at) LIMIT {_SYSTEMS_AT_ONCE}
 """
 _KEEP_SYSTEM = "SELECT FROM inorder.systems WHERE tenant = $1 AND id = $2 FOR KEY SHARE"
@@ -44,7 +45,7 @@ class Preparer:
 
     async def prepare_due(self) -> bool:
         """Returns whether there was anything to do."""
-        due = await self._db.all(_DUE)
+        due = await across_tenants(self._db, _DUE)
         counting_ends = time.monotonic() + _COUNTING_SECONDS
         for tenant, system_id in due:
             count = await self._count(tenant, system_id, counting_ends - time.monotonic())

@@ -54,7 +54,8 @@ _ACCEPT_TYPES = {
 }
 _COLUMNS = ", ".join(_ATTEMPT_TYPES)
 # The commit that makes "never backwards" true. The revision tells of a stop or an edit. After a
-# failover the events may be gone from the log, and then the cursor stays.
+# failover the events may be gone from the log, and then the cursor stays. The insert takes its
+# tenant from a table, or Citus would send `moved` to every node.
 _ACCEPT = f"""
 WITH moved AS (
     UPDATE inorder.cursors c
@@ -66,7 +67,8 @@ WITH moved AS (
       AND a.epoch = {EPOCH} AND a.last_position <= {LAST_POSITION}
     RETURNING a.*
 ), recorded AS (
-    INSERT INTO inorder.attempts (tenant, {_COLUMNS}) SELECT $1, {_COLUMNS} FROM moved
+    INSERT INTO inorder.attempts (tenant, {_COLUMNS})
+    SELECT t.id, moved.{", moved.".join(_ATTEMPT_TYPES)} FROM moved, inorder.tenants t WHERE t.id = $1
     ON CONFLICT DO NOTHING
 )
 SELECT webhook_id, lane,
@@ -83,13 +85,14 @@ INSERT INTO inorder.webhook_versions (tenant, system, version, webhook_id, facts
 VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING
 """
 # $2 to $16 are those of `_ACCEPT`. Nothing is recorded for a system that has been deleted.
+_SYSTEM = "FROM inorder.systems WHERE tenant = $1 AND id = $17"
 _RECORD = f"""
-WITH system AS (SELECT FROM inorder.systems WHERE tenant = $1 AND id = $17), version AS (
+WITH version AS (
     INSERT INTO inorder.webhook_versions (tenant, system, version, webhook_id, facts)
-    SELECT $1, $4::bigint, $6::bigint, $2::text, $18::jsonb FROM system ON CONFLICT DO NOTHING
+    SELECT tenant, $4::bigint, $6::bigint, $2::text, $18::jsonb {_SYSTEM} ON CONFLICT DO NOTHING
 ), attempt AS (
     INSERT INTO inorder.attempts (tenant, {_COLUMNS}, error, detail)
-    SELECT $1, {", ".join(_PARAMETERS[1:15])}, $19::text, $20::jsonb FROM system
+    SELECT tenant, {", ".join(_PARAMETERS[1:15])}, $19::text, $20::jsonb {_SYSTEM}
     ON CONFLICT DO NOTHING
 )
 """
@@ -97,8 +100,7 @@ WITH system AS (SELECT FROM inorder.systems WHERE tenant = $1 AND id = $17), ver
 _RETRY = f"""{_RECORD}
 UPDATE inorder.cursors SET failure = $21, failed_through = $10
 WHERE tenant = $1 AND webhook_id = $2 AND lane = $3 AND fence = $22 AND position < $9 AND EXISTS (
-    SELECT FROM inorder.systems WHERE tenant = $1 AND id = $17 AND revision + {EPOCH} = $23
-    FOR SHARE)
+    SELECT id {_SYSTEM} AND revision + {EPOCH} = $23 FOR SHARE)
 RETURNING true
 """
 # A failure ends when its event is no longer pending, for example because it was erased.

@@ -162,22 +162,20 @@ async def replay(context: Context, id: str, which: Replay, *, hide_others: bool)
         return Queued(queued=len(matching), state=edit.system.state)
 
 
-_QUEUE_PARKED = """
-WITH chosen AS (
-    SELECT tenant, system_id, webhook_id, position FROM inorder.parked
-    WHERE tenant = $1 AND system_id = $2 AND webhook_id = ANY ($3) ORDER BY position, webhook_id
-), queued AS (
-    INSERT INTO inorder.replays (tenant, system_id, webhook_id, position)
-    SELECT * FROM chosen ON CONFLICT DO NOTHING
-) SELECT count(*) FROM chosen
+_CHOSEN = "FROM inorder.parked WHERE tenant = $1 AND system_id = $2 AND webhook_id = ANY ($3)"
+_QUEUE_PARKED = f"""
+INSERT INTO inorder.replays (tenant, system_id, webhook_id, position)
+SELECT tenant, system_id, webhook_id, position {_CHOSEN} ORDER BY position, webhook_id
+ON CONFLICT DO NOTHING
 """
 
 
 async def replay_parked(context: Context, id: str, which: ParkedReplay) -> Queued:
     async with editing(context, id) as edit:
         ids = [webhook.id for webhook in edit.system.chosen(which.webhook_id)]
-        count = await edit.tx.value(_QUEUE_PARKED, context.tenant, id, ids)
+        count = await edit.tx.value(f"SELECT count(*) {_CHOSEN}", context.tenant, id, ids)
         if count:
+            await edit.tx.run(_QUEUE_PARKED, context.tenant, id, ids)
             await edit.save()
             await edit.record("replayed", parked=count, webhookId=which.webhook_id)
         return Queued(queued=count, state=edit.system.state)

@@ -22,7 +22,8 @@ _DELETED = f"SELECT id FROM inorder.tenants WHERE deleted_at IS NOT NULL AND {re
 # A transaction that called `inorder.publish()` before a deletion may commit after it.
 _WITH_LATE_EVENTS = f"""
 SELECT DISTINCT tenant FROM inorder.outbox o
-WHERE {reachable()} AND NOT EXISTS (SELECT FROM inorder.tenants WHERE id = o.tenant)
+WHERE {reachable()}
+  AND NOT EXISTS (SELECT FROM inorder.tenants WHERE id = o.tenant AND {reachable("id")})
 """
 _DROP_LATE_EVENTS = """
 DELETE FROM inorder.outbox

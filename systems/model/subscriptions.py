@@ -8,18 +8,13 @@ from base.postgres.database import MAX_BIGINT
 from streams.topics import Match, Selector, condition, parse_topic
 from systems.model.context import Edit
 from systems.model.scope import Scope, within
-from systems.model.tables import topics
+from systems.model.tables import cursors, topics
 
 # The new fence keeps a request that is still under way from moving a cursor.
-_START_LANES = """
-WITH restarted AS (
-    UPDATE inorder.cursors SET position = $4, fence = fence + 1, failure = NULL,
-        failed_through = 0, skipped = '{}', parked_in_a_row = 0
-    WHERE tenant = $1 AND webhook_id = $2 RETURNING lane
-)
-INSERT INTO inorder.cursors (tenant, webhook_id, lane, fence, position)
-SELECT $1, $2, number, 0, $4 FROM generate_series(0, $3::int - 1) number
-WHERE number NOT IN (SELECT lane FROM restarted)
+_RESTART_LANES = """
+UPDATE inorder.cursors SET position = $3, fence = fence + 1, failure = NULL,
+    failed_through = 0, skipped = '{}', parked_in_a_row = 0
+WHERE tenant = $1 AND webhook_id = $2 RETURNING lane
 """
 
 
@@ -30,7 +25,10 @@ async def add_cursors(edit: Edit, webhook_id: str, position: int) -> None:
 
 async def start_lanes(edit: Edit, webhook_id: str, lanes: int, position: int) -> None:
     """Puts that many lanes at `position`. A lane that was used before keeps what it accepted."""
-    await edit.tx.run(_START_LANES, edit.system.tenant, webhook_id, lanes, position)
+    start = {"tenant": edit.system.tenant, "webhook_id": webhook_id, "position": position}
+    used = {row[0] for row in await edit.tx.all(_RESTART_LANES, *start.values())}
+    if new := [start | {"lane": n, "fence": 0} for n in range(lanes) if n not in used]:
+        await edit.tx.run(insert(cursors).values(new))
 
 
 async def add_topic(

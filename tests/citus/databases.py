@@ -18,7 +18,9 @@ class DistributedDatabases(Databases):
     async def prepare(self):
         async with connect(self.url) as sql:
             self._nodes = await sql.fetch(_NODES)
-        self._template = await self.with_citus()
+            # Adding a node rewrites its roles, which two test processes cannot do at once.
+            await sql.execute("SELECT pg_advisory_lock(1)")
+            self._template = await self._with_citus()
         address = await reach(with_database(self.url, self._template), 30)
         await distribute_database(address, SHARDS, lossless=False)
         async with connect(address.url) as sql:  # Or each clone would count as a restore.
@@ -30,7 +32,7 @@ class DistributedDatabases(Databases):
             f"WHERE datname = '{self._template}'"
         )
 
-    async def with_citus(self):
+    async def _with_citus(self):
         """Returns the name of a new, empty database that has the extension and the workers."""
         name = await self.create()
         await self._everywhere("CREATE EXTENSION citus", name)

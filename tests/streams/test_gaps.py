@@ -9,7 +9,7 @@ from streams.gaps import check_log, mark_restored
 from streams.retention import prune_events
 from systems.manage.retention import first_needed
 from tests.support.nodes import node_in_process
-from tests.support.postgres import age_the_log, connect
+from tests.support.postgres import age_the_log, connect, permit
 from tests.support.waiting import until
 
 TENANT = "/api/tenants/default"
@@ -116,9 +116,7 @@ async def test_retention_and_time_lookups_step_over_a_gap(node, receiver, sql):
 async def test_a_missing_row_does_not_count_as_expired(node, sql):
     api = await node(role="api")
     await api.publish(count=100)
-    await sql.execute(
-        "SET inorder.pruning = 'on'; DELETE FROM inorder.events WHERE position IN (1, 50)"
-    )
+    await sql.execute(permit("pruning") + "DELETE FROM inorder.events WHERE position IN (1, 50)")
     await api.patch(TENANT, {"retentionDays": 365})
     assert await pruned(api) == 0
     assert await sql.fetchval("SELECT count(*) FROM inorder.events") == 98

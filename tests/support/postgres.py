@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 import asyncpg
 
+from base.postgres.shards import HAS_CITUS
 from inorder.server.data_dir import DataDir
 from inorder.server.embedded import EmbeddedPostgres
 from inorder.server.schema import ensure_schema, reach
@@ -69,19 +70,31 @@ class Databases:
 
 
 async def lock_waiters(connection):
-    """How many sessions of this database are waiting for a lock."""
+    """How many sessions of this database are waiting for a lock, on any of its nodes."""
     await connection.execute("SELECT pg_stat_clear_snapshot()")
-    return await connection.fetchval(
-        "SELECT count(*) FROM pg_stat_activity "
-        "WHERE datname = current_database() AND wait_event_type = 'Lock'"
-    )
+    waiting = """
+        SELECT count(*) FROM pg_stat_activity
+        WHERE datname = current_database() AND wait_event_type = 'Lock'
+    """
+    if await connection.fetchval(HAS_CITUS):
+        everywhere = "SELECT sum(result::int) FROM run_command_on_all_nodes($1)"
+        return await connection.fetchval(everywhere, waiting)
+    return await connection.fetchval(waiting)
+
+
+def permit(action):
+    """SQL that lets one transaction prune or erase events, on Citus's shards too."""
+    return f"SET LOCAL citus.propagate_set_commands = 'local'; SET LOCAL inorder.{action} = 'on';"
 
 
 async def age_the_log(sql, days=10):
+    # Citus does not update a column from a function that depends on the time zone.
     await sql.execute(
         f"""
+        SET LOCAL citus.enable_unsafe_triggers = on;
         ALTER TABLE inorder.events DISABLE TRIGGER append_only;
-        UPDATE inorder.events SET logged_at = logged_at - interval '{days} days';
+        UPDATE inorder.events
+        SET logged_at = timezone('UTC', timezone('UTC', logged_at) - interval '{days} days');
         ALTER TABLE inorder.events ENABLE TRIGGER append_only;
         """
     )

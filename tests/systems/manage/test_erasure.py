@@ -2,6 +2,7 @@ import asyncpg
 import pytest
 from aiohttp import web
 
+from tests.support.postgres import permit
 from tests.support.waiting import until
 
 PERSONAL = {"key": "ada", "attributes": {"city": "London"}, "data": {"name": "Ada"}}
@@ -14,7 +15,7 @@ async def publish(api, id, **fields):
 async def holds(sql, text):
     """The tables in which `text` occurs, also as bytes."""
     tables = await sql.fetch("SELECT tablename FROM pg_tables WHERE schemaname = 'inorder'")
-    search = "SELECT EXISTS (SELECT FROM inorder.{} t WHERE t::text ~ $1)"
+    search = "SELECT count(*) FROM inorder.{} t WHERE t::text ~ $1"
     pattern = f"{text}|{text.encode().hex()}"
     return [name for (name,) in tables if await sql.fetchval(search.format(name), pattern)]
 
@@ -140,7 +141,7 @@ async def test_the_database_refuses_every_other_change(node, sql):
     erase = "UPDATE inorder.events SET erased = true, key = NULL, attributes = NULL, data = 'null'"
     with pytest.raises(asyncpg.RestrictViolationError):
         await sql.execute(erase)
-    await sql.execute("SET inorder.erasing = 'on'")
+    erasing = permit("erasing")
     for change in (
         f"{erase}, type = 'other'",
         f"{erase}, timestamp = now()",
@@ -150,7 +151,7 @@ async def test_the_database_refuses_every_other_change(node, sql):
         "TRUNCATE inorder.events",
     ):
         with pytest.raises(asyncpg.RestrictViolationError):
-            await sql.execute(change)
-    await sql.execute(erase)
+            await sql.execute(erasing + change)
+    await sql.execute(erasing + erase)
     with pytest.raises(asyncpg.RestrictViolationError):
-        await sql.execute("UPDATE inorder.events SET erased = false")
+        await sql.execute(erasing + "UPDATE inorder.events SET erased = false")
