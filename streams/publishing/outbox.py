@@ -22,8 +22,8 @@ from streams.tables import rejected_events
 
 _WAITING_TENANTS = f"""
 SELECT l.tenant FROM inorder.logs l, LATERAL (
-    SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant AND {reachable("o.tenant")} LIMIT 1) waiting
-WHERE {reachable("l.tenant")}
+    SELECT FROM inorder.outbox o WHERE o.tenant = l.tenant AND {reachable("o.tenant")} LIMIT 1
+) waiting WHERE {reachable("l.tenant")}
 """
 _TURN = "SELECT pg_try_advisory_xact_lock(hashtext('inorder.outbox'), hashtext($1))"
 # Uncommitted rows are invisible and hold nobody up. Among the visible ones, `number` gives the

@@ -68,8 +68,8 @@ WITH moved AS (
     RETURNING a.*
 ), recorded AS (
     INSERT INTO inorder.attempts (tenant, {_COLUMNS})
-    SELECT t.id, moved.{", moved.".join(_ATTEMPT_TYPES)} FROM moved, inorder.tenants t WHERE t.id = $1
-    ON CONFLICT DO NOTHING
+    SELECT t.id, moved.{", moved.".join(_ATTEMPT_TYPES)}
+    FROM moved, inorder.tenants t WHERE t.id = $1 ON CONFLICT DO NOTHING
 )
 SELECT webhook_id, lane,
     (SELECT revision FROM inorder.systems WHERE tenant = $1 AND id = moved.system_id) + epoch

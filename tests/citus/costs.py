@@ -1,4 +1,4 @@
-"""Compares Citus with one primary from the same binaries, in turns, with commits that are durable."""
+"""Compares Citus with one primary from the same binaries, both with durable commits."""
 
 import asyncio
 import tempfile
@@ -126,7 +126,7 @@ async def _polls(side):
     for name, columns in _COPIED.items():
         await db.run(
             f"INSERT INTO inorder.{name} (tenant, {columns}) SELECT other, {columns} FROM "
-            f"(SELECT * FROM inorder.{name} WHERE tenant = 'default') one, unnest($1::text[]) other",
+            f"(SELECT * FROM inorder.{name} WHERE tenant = 'default') d, unnest($1::text[]) other",
             names,
         )
     await db.run("UPDATE inorder.systems SET worker_id = 'somebody'")

@@ -88,13 +88,12 @@ def permit(action):
 
 
 async def age_the_log(sql, days=10):
-    # Citus does not update a column from a function that depends on the time zone.
-    await sql.execute(
-        f"""
-        SET LOCAL citus.enable_unsafe_triggers = on;
-        ALTER TABLE inorder.events DISABLE TRIGGER append_only;
-        UPDATE inorder.events
-        SET logged_at = timezone('UTC', timezone('UTC', logged_at) - interval '{days} days');
-        ALTER TABLE inorder.events ENABLE TRIGGER append_only;
-        """
-    )
+    async with sql.transaction():
+        await sql.execute("SET LOCAL citus.enable_unsafe_triggers = on")
+        await sql.execute("ALTER TABLE inorder.events DISABLE TRIGGER append_only")
+        # Citus does not update a column from a function that depends on the time zone.
+        await sql.execute(
+            "UPDATE inorder.events "
+            f"SET logged_at = timezone('UTC', timezone('UTC', logged_at) - interval '{days} days')"
+        )
+        await sql.execute("ALTER TABLE inorder.events ENABLE TRIGGER append_only")
