@@ -29,6 +29,7 @@ SELECT relname::text, attname::text, ARRAY(
 FROM pg_class c JOIN pg_attribute
     ON attrelid = c.oid AND attname = CASE relname WHEN 'tenants' THEN 'id' ELSE 'tenant' END
 WHERE relnamespace = 'inorder'::regnamespace AND relkind = 'r'
+  AND NOT relation_is_a_known_shard(c.oid)
   AND c.oid NOT IN (SELECT logicalrelid FROM pg_dist_partition WHERE partmethod = 'h')
 ORDER BY relname
 """

@@ -63,6 +63,8 @@ class Address:
                 "enable_seqscan": "off",
                 "default_transaction_isolation": "read committed",
                 "statement_timeout": str(int(self.timeout * 1000)),
+                # Citus's filter on `pg_class` makes the driver's look-up of a type take a second.
+                "citus.override_table_visibility": "off",
                 # By default the server keeps a vanished node's connections for over two hours.
                 "tcp_keepalives_idle": "30",
                 "tcp_keepalives_interval": "10",

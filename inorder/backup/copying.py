@@ -24,7 +24,7 @@ SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0;
 SET LOCAL idle_in_transaction_session_timeout = 0;
 SET LOCAL enable_seqscan = on; SET LOCAL row_security = off;
 SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres; SET LOCAL extra_float_digits = 3;
-SET LOCAL citus.multi_shard_modify_mode = sequential
+SET LOCAL citus.multi_shard_modify_mode = sequential; SET LOCAL citus.override_table_visibility = on
 """
 _TABLES = """
 SELECT relname,
@@ -60,7 +60,9 @@ async def copy_out(address: Address, archive: ZipFile) -> Manifest:
     """Reads one snapshot, and takes no lock that a node waits for."""
     async with _connected(address, "back up") as connection:
         # Locked before the snapshot begins, because a table that is rewritten later seems empty.
-        names = _listed(table.name for table in await _tables(connection))
+        async with connection.transaction():
+            await connection.execute(_SETTINGS)
+            names = _listed(table.name for table in await _tables(connection))
         placements = await _placements(connection)
         await connection.execute(
             f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {_SETTINGS}; "

@@ -11,7 +11,7 @@ EVENT = {"stream": "s", "type": "t", "data": "x" * 900}
 async def flood(api, sql, count, admitted):
     """Publishes while the log is locked, so that whatever is admitted has to wait."""
     async with sql.transaction():
-        await sql.execute("SELECT FROM inorder.logs FOR UPDATE")
+        await sql.execute("SELECT FROM inorder.logs WHERE tenant = 'default' FOR UPDATE")
         tasks = [asyncio.create_task(api.send("POST", "/api/events", EVENT)) for _ in range(count)]
         await until(lambda: sum(task.done() for task in tasks) == count - admitted)
         await until(lambda: lock_waiters(sql))

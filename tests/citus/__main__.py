@@ -32,7 +32,8 @@ async def checks(options):
 
 async def suite(options):
     """The ordinary tests, each in a distributed database."""
-    async with citus_cluster() as cluster:
+    # As the guide advises behind a pooler. It also speeds up the tests' own connections.
+    async with citus_cluster(**{"citus.override_table_visibility": "off"}) as cluster:
         return await _pytest(
             *("-n", "2", *options.pytest),
             INORDER_TEST_DATABASE_URL=cluster.url,

@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from zipfile import ZipFile
 
 import asyncpg
 import pytest
 
 from inorder.server.schema import known_revisions, reach
 from migrations import runner
+from tests.citus.cluster import citus_cluster
 from tests.support.client import SECRET_KEY, System
 from tests.support.commands import inorder
 from tests.support.nodes import node_in_process
@@ -71,6 +73,20 @@ async def test_a_database_in_use_is_distributed_whole_and_only_once(
     assert await cluster.coordinator.value("SELECT count(DISTINCT slot) FROM inorder.systems") == 3
     # No copy of an event stays behind on the coordinator.
     assert await cluster.coordinator.value("SELECT pg_relation_size('inorder.events')") == 0
+
+
+async def test_a_cluster_can_begin_as_one_server(session, tmp_path):
+    async with citus_cluster(workers=0) as cluster:
+        for expected in ("in 2 shards on 1 node.", "already distributed"):
+            result = await command(tmp_path, cluster.url, "distribute", "--shards", "2")
+            assert expected in result.stdout, result.stderr
+        async with node_in_process(session, cluster.url, role="api") as api:
+            await api.publish()
+            result = await command(tmp_path, cluster.url, "backup", "backup")
+            assert "1 event," in result.stdout, result.stderr
+            assert not [n for n in ZipFile(tmp_path / "backup").namelist() if "events_" in n]
+            await cluster.move("default", await cluster.add_worker())
+            assert (await api.publish())[0]["position"] == 2
 
 
 async def test_the_log_is_append_only_from_every_node_and_after_a_move(distributed, session):

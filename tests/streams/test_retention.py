@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 from api.idempotency import prune_replies
 from streams.retention import prune_events
 from systems.manage.retention import first_needed, prune_records
-from tests.support.postgres import age_the_log
+from tests.support.postgres import age_the_log, backdate
 from tests.support.waiting import until
 
 TENANT = "/api/tenants/default"
@@ -94,13 +94,9 @@ async def test_old_attempts_idempotency_records_and_sent_alerts_are_pruned(
     receiver.respond = 400
     await make_records("old")
     await api.delete((await make_records("old, of a deleted system")).path)
-    await sql.execute(
-        """
-        UPDATE inorder.attempts SET id = id - 31 * 86400e6::bigint;
-        UPDATE inorder.alerts SET sent_at = sent_at - interval '31 days';
-        UPDATE inorder.idempotency SET created_at = created_at - interval '25 hours';
-        """
-    )
+    await sql.execute("UPDATE inorder.attempts SET id = id - 31 * 86400e6::bigint")
+    await backdate(sql, "alerts", "sent_at", days=31)
+    await backdate(sql, "idempotency", "created_at", hours=25)
     recent = await make_records("new")
     await prune_records(api.services.db, 30)
     await prune_replies(api.services.db)

@@ -3,6 +3,7 @@
 import os
 import uuid
 from contextlib import asynccontextmanager, contextmanager
+from datetime import timedelta
 from urllib.parse import urlsplit
 
 import asyncpg
@@ -87,13 +88,15 @@ def permit(action):
     return f"SET LOCAL citus.propagate_set_commands = 'local'; SET LOCAL inorder.{action} = 'on';"
 
 
+async def backdate(sql, table, column, **by):
+    """In UTC, because Citus does not update a column by a function that depends on the zone."""
+    earlier = f"timezone('UTC', timezone('UTC', {column}) - $1::interval)"
+    await sql.execute(f"UPDATE inorder.{table} SET {column} = {earlier}", timedelta(**by))
+
+
 async def age_the_log(sql, days=10):
     async with sql.transaction():
         await sql.execute("SET LOCAL citus.enable_unsafe_triggers = on")
         await sql.execute("ALTER TABLE inorder.events DISABLE TRIGGER append_only")
-        # Citus does not update a column from a function that depends on the time zone.
-        await sql.execute(
-            "UPDATE inorder.events "
-            f"SET logged_at = timezone('UTC', timezone('UTC', logged_at) - interval '{days} days')"
-        )
+        await backdate(sql, "events", "logged_at", days=days)
         await sql.execute("ALTER TABLE inorder.events ENABLE TRIGGER append_only")

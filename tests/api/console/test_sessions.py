@@ -9,6 +9,7 @@ from api.links_by_email import PER_ADDRESS, PER_SYSTEM
 from api.sessions import prune_sessions
 from systems.manage.tenant_removal import close_tenant
 from tests.api.console.visitor import MARKUP, link_in
+from tests.support.postgres import backdate
 
 
 async def signed_in(person):
@@ -50,15 +51,14 @@ async def test_links_expire_and_are_pruned(api, visitor, sql):
         await api.refused(422, "POST", f"{system.path}/links", {"expiresInSeconds": seconds})
     unused, used = [(await system.post("links", {"expiresInSeconds": 60}))["url"] for _ in "12"]
     await person.use_link(used)
-    age = "UPDATE inorder.links SET expires_at = expires_at - make_interval(secs => $1)"
-    await sql.execute(age, 60)
+    await backdate(sql, "links", "expires_at", seconds=60)
     for path in (URL(unused).raw_path_qs, "/sign-in/link", "/sign-in/link?token=%C3%A9.."):
         await person.open(path, 410)
     await prune_sessions(api.services.db)
     assert await signed_in(person)
-    await sql.execute(age, 12 * 3600)
+    await backdate(sql, "links", "expires_at", hours=12)
     assert not await signed_in(person)
-    await sql.execute(age, 86400)
+    await backdate(sql, "links", "expires_at", days=1)
     await prune_sessions(api.services.db)
     assert await sql.fetchval("SELECT count(*) FROM inorder.links") == 0
 

@@ -66,7 +66,8 @@ async def test_publishing_goes_on_when_the_logs_holder_goes_silent(proxy, node, 
     publishing = asyncio.create_task(stuck.send("POST", "/api/events", event, headers=headers))
     stack.callback(publishing.cancel)
     await until(silenced.is_set, "the chosen moment")
-    is_locked = "SELECT NOT EXISTS (SELECT FROM inorder.logs FOR NO KEY UPDATE SKIP LOCKED)"
+    free = "SELECT 1 FROM inorder.logs WHERE tenant = 'default' FOR NO KEY UPDATE SKIP LOCKED"
+    is_locked = f"SELECT NOT EXISTS ({free})"
     await until(lambda: sql.fetchval(is_locked), "the log to be locked")
 
     [receipt] = await other.publish()

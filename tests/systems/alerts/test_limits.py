@@ -5,6 +5,7 @@ import pytest
 from systems.alerts import queue
 from systems.alerts.allowances import Allowance
 from tests.support.mail import text_of
+from tests.support.postgres import backdate
 from tests.support.waiting import until
 
 DELAYED = """
@@ -14,8 +15,8 @@ FROM inorder.alerts WHERE sent_at IS NULL
 
 
 async def let_a_minute_pass(sql):
-    await sql.execute("UPDATE inorder.alert_allowances SET used_at = used_at - interval '1 minute'")
-    await sql.execute("UPDATE inorder.alerts SET due_at = due_at - interval '1 minute'")
+    await backdate(sql, "alert_allowances", "used_at", minutes=1)
+    await backdate(sql, "alerts", "due_at", minutes=1)
 
 
 async def test_drills_are_refused_after_a_few_and_a_real_halt_is_still_reported(
