@@ -84,7 +84,7 @@ class Routes:
 async def _hidden_event(request: web.Request, call: Call) -> web.Response | None:
     """An event's id may end in `/deliveries`, and release 0.1 returned that event at this path."""
     id = f"{request.match_info['event_id']}/deliveries"
-    if ID.fullmatch(id):
+    if ID.fullmatch(id) and id.count("/") == 1:
         with suppress(NotFound):
             return _response(Reply(200, _json(await get_event(call, id))))
     return None
