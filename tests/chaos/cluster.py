@@ -19,6 +19,10 @@ WORKERS = ("worker-1", "worker-2")
 SETTINGS = {"lease_seconds": 2, "database_timeout_seconds": 2, "log_format": "json"}
 # Systems halt far more often here than the default limit allows, and each halt must send its email.
 SETTINGS |= {"alerts_per_hour": 100_000}
+# How a worker reports that it lost its lease, or was kept from the processor during a request.
+_LAPSES = ("lease ran out", "systems were taken over", "paused during a request")
+# A worker that gets no processor time logs this only when it runs again, after the takeover.
+_LOGGED_LATE = 5
 
 
 async def expect(history, condition, what, seconds=60):
@@ -96,9 +100,9 @@ class Cluster:
                 entry = json.loads(line) if line.startswith("{") else {"message": line}
                 if "exception" in entry or line.startswith("Traceback"):
                     self._history.surprises.append(f"{name}/{path.name}: {line}")
-                elif "lease ran out" in entry["message"] and entry.get("level") == "warning":
+                elif "time" in entry and any(text in entry["message"] for text in _LAPSES):
                     at = datetime.fromisoformat(entry["time"]).timestamp()
-                    self._history.lapses.append(Fault("lapse", name, at, at))
+                    self._history.lapses.append(Fault("lapse", name, at - _LOGGED_LATE, at))
 
 
 def _url_through(proxies):

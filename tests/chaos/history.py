@@ -160,7 +160,7 @@ class History:
     emails: list[Email] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     failovers: list[Failover] = field(default_factory=list)
-    # Observed, not injected: a worker's lease ran out, or the receivers' process stood still.
+    # Observed, not injected: a worker lost its lease or was paused, or the receivers stood still.
     lapses: list[Fault] = field(default_factory=list)
     stalls: list[Fault] = field(default_factory=list)
     # Read back once everything has healed. The first two have an entry for each tenant.

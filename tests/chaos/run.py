@@ -83,7 +83,7 @@ async def _drain(cluster, clients, history, say):
     async with connect(cluster.database.url) as sql:
 
         def none_in(rows):
-            return lambda: sql.fetchval(f"SELECT NOT EXISTS (SELECT FROM inorder.{rows})")
+            return lambda: sql.fetchval(f"SELECT NOT EXISTS (SELECT 1 FROM inorder.{rows})")
 
         deadline = time.monotonic() + _DRAIN_SECONDS
         conditions = [(partial(cluster.is_ready, n), f"{n} to be ready") for n in cluster.nodes]

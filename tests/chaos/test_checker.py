@@ -187,6 +187,7 @@ def test_an_email_from_a_lost_tail_needs_no_halt():
     [
         (go_back, "faults", Fault("freeze", "worker-1", 40.5, 65), "frozen"),
         (go_back, "stalls", Fault("stall", "receiver", 40.5, 65), "timed out"),
+        (go_back, "lapses", Fault("lapse", "worker-1", 40, 45), "frozen"),
         (repeat, "faults", Fault("kill", "worker-1", 40, 40), "under way"),
         (repeat, "lapses", Fault("lapse", "worker-1", 42, 42), "under way"),
         (repeat, "stalls", Fault("stall", "receiver", 39, 42), "timed out"),

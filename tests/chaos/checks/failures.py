@@ -63,9 +63,11 @@ def check_emails(history, verdict):
     for email in unclaimed:
         exception = in_a_lost_tail(email) and "lost halt"
         verdict.add_unless(exception, "email", f"{email} belongs to no halt")
-    faults = history.on_workers(*_ON_WORKERS) + [
-        f for f in history.faults if f.target == "database"
-    ]
+    faults = (
+        history.on_workers(*_ON_WORKERS)
+        + history.lapses
+        + [f for f in history.faults if f.target == "database"]
+    )
     for first, _ in (pair for emails in copies.values() for pair in pairwise(emails)):
         excused = any(fault.overlaps(first.at - SLACK, first.at + SLACK) for fault in faults)
         verdict.add_unless(excused and "email twice", "email", f"{first.message_id} came twice")

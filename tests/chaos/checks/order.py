@@ -151,7 +151,8 @@ def _why_late(history, request, overtaker):
             signed_before = request.signed <= fault.began < request.signed + 1 + SLACK
             if signed_before and fault.began <= overtaker.at and fault.ended <= request.at + SLACK:
                 return reason
-    return None
+    lapsed = any(lapse.overlaps(request.signed, request.at) for lapse in history.lapses)
+    return "frozen" if lapsed and request.signed <= overtaker.at else None
 
 
 def _why_repeated(history, system, original, repeat):

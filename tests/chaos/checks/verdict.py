@@ -30,7 +30,7 @@ EXCEPTIONS = {
     "lost halt": "Emails about a halt that a failover lost",
     "under way": "Requests repeated after a kill, a freeze or a lapsed lease",
     "across a gap": "Requests repeated because they were under way when a gap was made",
-    "frozen": "Late requests that were signed before their worker froze",
+    "frozen": "Late requests that were signed before their worker froze or lost its lease",
     "timed out": "Late or repeated requests that timed out in a stalled receiver",
     "email twice": "Emails repeated, with the same `Message-ID`, after a fault",
 }
