@@ -10,7 +10,7 @@ from base.postgres.shards import across_tenants, reachable
 from streams import metrics
 from streams.reading.lookups import position_at
 from streams.tables import HEAD, tenants
-from streams.tenants import Hold
+from streams.tenants import Hold, hold_shard
 
 _STEP = 1000
 _STEPS_A_TURN = 10
@@ -72,6 +72,7 @@ async def prune_events(db: Database, first_needed: FirstNeeded) -> None:
 
 async def _prune_some(db: Database, tenant: str, first_needed: FirstNeeded) -> bool:
     async with db.transaction() as tx:
+        await hold_shard(tx, tenant)
         # A seek, a replay or a new webhook shares this lock, so none reaches back meanwhile.
         # Publishing never takes it.
         lock = select(tenants.c.id).where(tenants.c.id == tenant)

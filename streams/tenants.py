@@ -127,6 +127,12 @@ async def get_tenant(db: Session, id: str) -> Tenant:
     raise no_tenant(id)
 
 
+async def hold_shard(tx: Session, id: str) -> None:
+    """Call it before locking rows. Citus moves a shard without its row locks, but it waits for a
+    transaction that has written to it, even one that changed no row."""
+    await tx.run("UPDATE inorder.tenants SET pruned = 0 WHERE id = $1 AND pruned < 0", id)
+
+
 def no_tenant(id: str) -> NotFound:
     return NotFound(f"There is no tenant {shown(id)}. An operator can create it at /api/tenants.")
 

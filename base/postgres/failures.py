@@ -14,6 +14,8 @@ log = logging.getLogger("inorder")
 
 # SQLSTATEs of a lost connection, a failover, a refused login, a deadlock or a lack of resources.
 _TRY_LATER = ("08", "25006", "25P03", "28", "3D", "40", "53", "55P03", "57", "58")
+# What Citus says, with no SQLSTATE of its own, when a shard leaves in the middle of a function.
+_SHARD_MOVED = "cannot execute a distributed query from a query on a shard"
 _WARNING_SECONDS = 60
 
 writes_refused = Counter(
@@ -32,6 +34,8 @@ class WriteRefused(Unavailable):
 
 
 def means_try_later(error: Exception) -> bool:
+    if isinstance(error, asyncpg.InternalServerError) and str(error).startswith(_SHARD_MOVED):
+        return True
     if isinstance(error, asyncpg.PostgresError):
         return str(getattr(error, "sqlstate", "")).startswith(_TRY_LATER) or _is_disk_full(error)
     # The driver reports a bad argument, which is a bug, as an InterfaceError and a ValueError.

@@ -142,6 +142,14 @@ END $$
 # A plan is cached while a table is still tiny, and must hold when it is not.
 PLANS = "SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan"
 
+# Ends an UPDATE of the log's row. A row's lock does not follow it when Citus moves its shard, so
+# another writer may have got in since it was read.
+UNLESS_MOVED = """WHERE tenant = $1 AND era = log.era AND writes = log.writes;
+    IF NOT FOUND THEN
+        RAISE EXCEPTION 'the shards of the tenant have just moved'
+            USING ERRCODE = 'serialization_failure';
+    END IF;"""
+
 # No log issues more than one position every 2 microseconds, so from any copy of a log's row it
 # follows that no position above `head + (now + margin - alive_at) / 2 microseconds` was issued.
 # The margin allows for clocks that differ between servers. A gap jumps to that ceiling and moves
@@ -206,7 +214,7 @@ BEGIN
     SET head = log.head + jump, schema_revision = log.schema_revision + jump, epoch = log.epoch,
         mark = log.mark, origin = server.origin, timeline = server.timeline,
         alive_at = log.alive_at, writes = log.writes + 1, era = (log.writes + 1) / 128
-    WHERE tenant = $1 AND era = log.era;
+    {UNLESS_MOVED}
     RETURN CASE WHEN why IS NULL THEN 0 ELSE log.epoch END;
 END $$
 """
@@ -247,7 +255,7 @@ BEGIN
     UPDATE inorder.logs
     SET head = log.head + size, last_logged_at = log.last_logged_at, alive_at = log.alive_at,
         clock_steps = log.clock_steps, writes = log.writes + 1, era = (log.writes + 1) / 128
-    WHERE tenant = $1 AND era = log.era;
+    {UNLESS_MOVED}
 
     SELECT ARRAY(
         SELECT coalesce(

@@ -68,7 +68,8 @@ class Appender:
                 if group.drafts and await group.insert(self._log_checker.seen(tenant)):
                     return group.result()
             except asyncpg.UniqueViolationError as error:
-                if not str(getattr(error, "constraint_name", "")).startswith("events_id"):
+                # Citus passes on the message, but not the field with the constraint's name.
+                if "events_id" not in error.args[0]:
                     raise
                 continue
             self._schemas = await load_schemas(db, tenant, self._schemas)

@@ -11,6 +11,7 @@ from streams import erasure, metrics
 from streams.erasure import Erased, NewErasure
 from streams.reading.lookups import find_event
 from streams.tables import tenants
+from streams.tenants import hold_shard
 from systems.model.attempts import clear_responses
 from systems.model.context import Context, editing
 from systems.model.pending import systems_that_need
@@ -25,6 +26,7 @@ async def erase(context: Context, wanted: NewErasure) -> Erased:
     erasure.check_erasure(wanted)
     tenant = context.tenant
     async with context.db.transaction() as tx:
+        await hold_shard(tx, tenant)
         # A seek, a replay or a new webhook shares this lock, so none makes an event pending
         # between the check and the commit.
         await tx.run(

@@ -13,7 +13,7 @@ from base.postgres.database import Database, Session
 from base.postgres.shards import across_tenants, reachable
 from streams.retention import ALLOW_REMOVAL
 from streams.tables import logs, metadata, tenants
-from streams.tenants import DEFAULT, get_tenant
+from streams.tenants import DEFAULT, get_tenant, hold_shard
 from systems.model.tables import systems
 
 _STEP = 1000
@@ -86,6 +86,7 @@ def _tenant_tables() -> list[Table]:
 
 async def _claim(tx: Session, id: str) -> bool:
     """Also keeps a slow node from removing the rows of a new tenant with the same id."""
+    await hold_shard(tx, id)
     deleted = select(tenants.c.id).where(tenants.c.id == id, tenants.c.deleted_at.is_not(None))
     return bool(await tx.value(deleted.with_for_update(key_share=True, skip_locked=True)))
 

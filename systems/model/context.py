@@ -10,6 +10,7 @@ from sqlalchemy import ColumnElement, Table, and_, insert, select, update
 
 from base.postgres.database import Session, Transaction
 from base.postgres.notifications import Notifier
+from streams.tenants import hold_shard
 from systems.model.stored import Cursor, StoredSystem, StoredWebhook, load_system
 from systems.model.tables import cursors, history, systems, webhooks
 from systems.model.vault import Vault
@@ -86,6 +87,7 @@ class Edit:
 async def editing(context: Context, system_id: str) -> AsyncIterator[Edit]:
     tenant = context.tenant
     async with context.db.transaction() as tx:
+        await hold_shard(tx, tenant)
         system = select(systems.c.id).where(systems.c.tenant == tenant, systems.c.id == system_id)
         await tx.run(system.with_for_update(key_share=True))
         # In the order in which workers commit progress, so that the two cannot deadlock.

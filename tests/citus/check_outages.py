@@ -1,10 +1,12 @@
 """A worker of the cluster stops, fails over, or gives up its shards."""
 
+import asyncio
 import signal
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 
 import psutil
 
+from systems.model.context import Context, editing
 from tests.support.nodes import node_in_process
 from tests.support.postgres import connect
 from tests.support.waiting import until
@@ -141,3 +143,44 @@ async def test_moving_a_tenant_makes_no_gap(distributed, session, receiver, tmp_
         assert await published(api) == 3
         await system.caught_up()
         assert (receiver.accepted(), await gaps(api, "default")) == ([1, 2, 3], [])
+
+
+async def test_a_move_waits_for_an_edit_that_has_only_locked_its_rows(distributed, session):
+    target = await distributed.worker_of("acme")
+    waiting = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"
+    async with node_in_process(session, distributed.url, role="api") as api:
+        system, parts = await api.system(), api.services
+        context = Context(parts.db, "default", "test", parts.vault, parts.guard, parts.notifier)
+        async with editing(context, system.id) as edit:
+            move = asyncio.create_task(distributed.move("default", target))
+
+            async def move_is_waiting():
+                await edit.tx.run("SELECT 1")  # An idle transaction would be ended.
+                assert not move.done()
+                return await distributed.coordinator.value(waiting)
+
+            await until(move_is_waiting)
+        await move
+
+
+async def test_publishers_on_two_nodes_lose_nothing_to_moves(distributed, session):
+    acknowledged, moving = [], True
+
+    async def keep_publishing(api):
+        while moving:
+            acknowledged.append(await published(api))
+
+    async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+        for _ in range(2):
+            node = node_in_process(session, distributed.url, role="api")
+            api = await stack.enter_async_context(node)
+            tasks.create_task(keep_publishing(api))
+        for _ in range(3):
+            home = await distributed.worker_of("default")
+            await distributed.move("default", next(w for w in distributed.workers if w is not home))
+        moving = False
+    logged = await distributed.coordinator.value(
+        "SELECT array_agg(position ORDER BY position) FROM inorder.events WHERE tenant = 'default'"
+    )
+    assert logged == list(range(1, len(logged) + 1))
+    assert len(set(acknowledged)) == len(acknowledged) > 0 and set(acknowledged) <= set(logged)

@@ -1,6 +1,9 @@
 """The ordinary tests that `make citus` leaves out, by reason."""
 
 INAPPLICABLE = {
+    "It counts the pages that a plan reads, which Citus does not report.": [
+        "tests/streams/reading/test_matching.py::test_the_cost_does_not_grow",
+    ],
     "It needs a PostgreSQL that does not have Citus.": [
         "tests/citus/test_without_citus.py",
     ],

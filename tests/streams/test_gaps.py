@@ -8,8 +8,9 @@ from inorder.server.embedded import installed_binaries
 from streams.gaps import check_log, mark_restored
 from streams.retention import prune_events
 from systems.manage.retention import first_needed
+from tests.support.client import System
 from tests.support.nodes import node_in_process
-from tests.support.postgres import age_the_log, connect, permit
+from tests.support.postgres import age_the_log, connect, with_permit
 from tests.support.waiting import until
 
 TENANT = "/api/tenants/default"
@@ -48,6 +49,8 @@ async def test_restoring_one_dump_twice_reuses_no_position(databases, database, 
                 [gap] = (await api.get(TENANT))["gaps"]
                 assert (gap["after"], gap["cause"]) == (2, "restore")
                 issued += await positions(api, 2)
+                # A request that is under way when a gap is made would be repeated.
+                await System(api, system.id).caught_up()
                 # Further gaps in this life must not carry it past the next one.
                 for _ in range(3):
                     await mark_restored(api.services.db)
@@ -116,7 +119,7 @@ async def test_retention_and_time_lookups_step_over_a_gap(node, receiver, sql):
 async def test_a_missing_row_does_not_count_as_expired(node, sql):
     api = await node(role="api")
     await api.publish(count=100)
-    await sql.execute(permit("pruning") + "DELETE FROM inorder.events WHERE position IN (1, 50)")
+    await with_permit(sql, "pruning", "DELETE FROM inorder.events WHERE position IN (1, 50)")
     await api.patch(TENANT, {"retentionDays": 365})
     assert await pruned(api) == 0
     assert await sql.fetchval("SELECT count(*) FROM inorder.events") == 98

@@ -83,9 +83,12 @@ async def lock_waiters(connection):
     return await connection.fetchval(waiting)
 
 
-def permit(action):
-    """SQL that lets one transaction prune or erase events, on Citus's shards too."""
-    return f"SET LOCAL citus.propagate_set_commands = 'local'; SET LOCAL inorder.{action} = 'on';"
+async def with_permit(sql, action, statement):
+    """Runs it in a transaction that may prune or erase events, on Citus's shards too."""
+    async with sql.transaction():
+        await sql.execute("SET LOCAL citus.propagate_set_commands = 'local'")
+        await sql.execute(f"SET LOCAL inorder.{action} = 'on'")
+        await sql.execute(statement)
 
 
 async def backdate(sql, table, column, **by):

@@ -2,7 +2,7 @@ import asyncpg
 import pytest
 from aiohttp import web
 
-from tests.support.postgres import permit
+from tests.support.postgres import with_permit
 from tests.support.waiting import until
 
 PERSONAL = {"key": "ada", "attributes": {"city": "London"}, "data": {"name": "Ada"}}
@@ -141,7 +141,6 @@ async def test_the_database_refuses_every_other_change(node, sql):
     erase = "UPDATE inorder.events SET erased = true, key = NULL, attributes = NULL, data = 'null'"
     with pytest.raises(asyncpg.RestrictViolationError):
         await sql.execute(erase)
-    erasing = permit("erasing")
     for change in (
         f"{erase}, type = 'other'",
         f"{erase}, timestamp = now()",
@@ -151,7 +150,7 @@ async def test_the_database_refuses_every_other_change(node, sql):
         "TRUNCATE inorder.events",
     ):
         with pytest.raises(asyncpg.RestrictViolationError):
-            await sql.execute(erasing + change)
-    await sql.execute(erasing + erase)
+            await with_permit(sql, "erasing", change)
+    await with_permit(sql, "erasing", erase)
     with pytest.raises(asyncpg.RestrictViolationError):
-        await sql.execute(erasing + "UPDATE inorder.events SET erased = false")
+        await with_permit(sql, "erasing", "UPDATE inorder.events SET erased = false")
