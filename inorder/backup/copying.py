@@ -46,7 +46,7 @@ WHERE schemaname = 'inorder' AND last_value IS NOT NULL
 _PLACEMENTS = "SELECT placementid FROM pg_dist_placement ORDER BY 1"
 # Every node sets the key's check value when it starts. SQL can publish without a node.
 _USED = """
-SELECT EXISTS (SELECT FROM inorder.installation WHERE secret_key_check IS NOT NULL)
+SELECT EXISTS (SELECT 1 FROM inorder.installation WHERE secret_key_check IS NOT NULL)
     OR EXISTS (SELECT 1 FROM inorder.events) OR EXISTS (SELECT 1 FROM inorder.outbox)
     OR EXISTS (SELECT 1 FROM inorder.systems)
 """

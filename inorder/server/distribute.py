@@ -28,6 +28,8 @@ _NO_EXTENSION = (
 )
 _AVAILABLE = "SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = 'citus')"
 _VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'citus'"
+# With no nodes at all, Citus keeps the shards on this server.
+_NO_PLACE = "SELECT NOT bool_or(shouldhaveshards AND isactive) FROM pg_dist_node"
 _SPREAD = """
 SELECT count(*), count(DISTINCT groupid) FROM pg_dist_shard JOIN pg_dist_placement USING (shardid)
 WHERE logicalrelid = 'inorder.tenants'::regclass
@@ -94,6 +96,8 @@ async def _require_citus(db: Database) -> None:
         raise StartupError(f"Citus {version} is too old. Use {OLDEST_CITUS} or later.")
     if not await db.value("SELECT citus_is_coordinator() OR NOT EXISTS (TABLE pg_dist_node)"):
         raise StartupError("This is a Citus worker. Set INORDER_DATABASE_URL to the coordinator.")
+    if await db.value(_NO_PLACE):
+        raise StartupError("The Citus cluster has no workers. Add them with `citus_add_node`.")
 
 
 def _shard(shards: int | None, lossless: bool, connection: Any) -> list[str]:

@@ -77,6 +77,11 @@ async def test_a_database_in_use_is_distributed_whole_and_only_once(
 
 async def test_a_cluster_can_begin_as_one_server(session, tmp_path):
     async with citus_cluster(workers=0) as cluster:
+        assert "has no workers" in (await command(tmp_path, cluster.url, "distribute")).stderr
+        await cluster.coordinator.value(
+            "SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', true) "
+            "FROM pg_dist_node"
+        )
         for expected in ("in 2 shards on 1 node.", "already distributed"):
             result = await command(tmp_path, cluster.url, "distribute", "--shards", "2")
             assert expected in result.stdout, result.stderr

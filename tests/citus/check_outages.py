@@ -152,7 +152,8 @@ async def test_a_move_waits_for_an_edit_that_has_only_locked_its_rows(distribute
         system, parts = await api.system(), api.services
         context = Context(parts.db, "default", "test", parts.vault, parts.guard, parts.notifier)
         async with editing(context, system.id) as edit:
-            move = asyncio.create_task(distributed.move("default", target))
+            # The usual mode takes the same lock at its end.
+            move = asyncio.create_task(distributed.move("default", target, "block_writes"))
 
             async def move_is_waiting():
                 await edit.tx.run("SELECT 1")  # An idle transaction would be ended.

@@ -95,13 +95,13 @@ class Cluster(Servers):
             )
         return next(server for server in self.all if server.port == port and server.process)
 
-    async def move(self, tenant, target):
+    async def move(self, tenant, target, mode="auto"):
         """Moves the shards that hold the tenant, while it is in use."""
         source = await self.worker_of(tenant)
         await self.coordinator.value(
             "SELECT citus_move_shard_placement("
             f"get_shard_id_for_distribution_column('inorder.logs', '{tenant}'::text), "
-            f"'127.0.0.1', {source.port}, '127.0.0.1', {target.port})"
+            f"'127.0.0.1', {source.port}, '127.0.0.1', {target.port}, '{mode}')"
         )
 
 
