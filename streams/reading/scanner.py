@@ -127,7 +127,9 @@ class Scanner:
             *(topics.patterns, topics.condition, self._extra.argument, *purpose),
         )
         last = rows[-1]
-        events = [event_from(row, self._tenant) for row in rows] if last["id"] else []
+        # Outlines come last.
+        make = event_from if last["data"] else _event_or_outline
+        events = [make(row, self._tenant) for row in rows] if last["id"] else []
         through = max(after, min(last["head"], last["through"]))
         if events and (len(events) == limit or last["total"] >= max_bytes):
             through = events[-1].position
@@ -142,8 +144,7 @@ class Scanner:
 
 def event_from(row: Row, tenant: str) -> Event:
     """`row` begins with `COLUMNS`."""
-    data = row[9]
-    event = Event(
+    return Event(
         id=row[0],
         type=row[1],
         timestamp=row[2],
@@ -154,9 +155,13 @@ def event_from(row: Row, tenant: str) -> Event:
         key=row[6],
         attributes=row[7],
         erased=row[8],
-        data=_NO_DATA if data is None else Raw(data),
+        data=Raw(row[9] or _NO_DATA),
     )
-    return Outline(**asdict(event), size=row["size"]) if data is None else event
+
+
+def _event_or_outline(row: Row, tenant: str) -> Event:
+    event = event_from(row, tenant)
+    return event if row[9] else Outline(**asdict(event), size=row["size"])
 
 
 def outline_of(event: Event) -> Event:

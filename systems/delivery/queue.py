@@ -18,6 +18,9 @@ from systems.outbound.target import Target
 _FRAME_BYTES = len(b'{"events":}')
 # What Python needs for an event, besides its data and key.
 _EVENT_BYTES = 600
+_RUN = 16
+# No envelope is longer than this besides its data, key and attributes.
+_LONGEST_ENVELOPE = 1400
 _json = msgspec.json.Encoder().encode
 _position = attrgetter("position")
 
@@ -40,8 +43,8 @@ class LaneQueue:
         self._pending: dict[Target, deque[Event]] = {target: deque() for target in targets}
         # With one selector, the database has already left out all that it does not accept.
         self._filtered = sum(len(target.selectors) for target in targets) == 1
-        # Each event that any webhook has pending, once.
-        self._held: deque[Event] = deque()
+        # The last position and the weight of each run of events, which is released whole.
+        self._runs: deque[tuple[int, int]] = deque()
         self.weight = 0
         # Each of this lane's events up to here is in the queue, or is not pending.
         self.scanned = 0
@@ -60,12 +63,16 @@ class LaneQueue:
 
     @property
     def empty(self) -> bool:
-        return not self._held
+        return not any(self._pending.values())
 
     @property
     def clear_through(self) -> int:
         """Nothing up to this position is pending."""
-        return self._held[0].position - 1 if self._held else self.scanned
+        clear = self.scanned
+        for pending in self._pending.values():
+            if pending and pending[0].position <= clear:
+                clear = pending[0].position - 1
+        return clear
 
     def trailing(self, distance: int) -> list[Cursor]:
         """The cursors that are worth moving to `clear_through`."""
@@ -84,63 +91,76 @@ class LaneQueue:
         """Takes in this lane's events of a page that ends at `through`, until it weighs `room`.
         Past that it takes `at_least` of them, as outlines. Returns how many it has dealt with."""
         events = events[bisect_right(events, self.scanned, key=_position) :]
-        self.scanned, before, count = max(through, self.scanned), self.weight, 0
-        wanting = [
-            (target.selectors, cursor.position, cursor.skipped, pending)
-            for target, pending in self._pending.items()
-            for cursor in (self.cursor(target),)
-        ]
-        for event in events:
-            if self.weight + _weight(event) > room:
-                # Below half, the reader would come straight back for the same event.
-                if count >= at_least and self.weight >= room // 2:
-                    self.scanned = event.position - 1
-                    break
-                event = outline_of(event)
-            count, wanted = count + 1, False
-            for selectors, position, skipped, pending in wanting:
-                unsent = event.position > position and event.position not in skipped
-                if unsent and (self._filtered or accepted(selectors, event)):
-                    pending.append(event)
-                    wanted = True
-            if wanted:
-                self._held.append(event)
-                self.weight += _weight(event)
-        self._memory.used += self.weight - before
-        return count
+        totals = list(accumulate(_weights(events), initial=self.weight))
+        count = max(bisect_right(totals, room) - 1, 0)
+        taken, totals = events[:count], totals[: count + 1]
+        for event in events[count:]:
+            # Below half, the reader would come straight back for the same event.
+            if len(taken) >= at_least and totals[-1] >= room // 2:
+                through = event.position - 1
+                break
+            taken.append(outline_of(event))
+            totals.append(totals[-1] + _weights(taken[-1:])[0])
+        self.scanned = max(through, self.scanned)
+        for start in range(0, len(taken), _RUN):
+            end = min(start + _RUN, len(taken))
+            self._add_run(taken[end - 1].position, totals[end] - totals[start])
+        for target, pending in self._pending.items():
+            pending.extend(self._unsent(target, taken))
+        self._release()
+        return len(taken)
 
     def passed(self, target: Target) -> None:
         """Drops the events that the webhook's cursor has passed."""
-        pending, position = self._pending[target], self.cursor(target).position
+        pending, position = self._pending[target], target.webhook.cursors[self.lane].position
         while pending and pending[0].position <= position:
             pending.popleft()
-        firsts = [each[0].position for each in self._pending.values() if each]
-        first, held, before = min(firsts, default=self.scanned + 1), self._held, self.weight
-        while held and held[0].position < first:
-            self.weight -= _weight(held.popleft())
-        self._memory.used += self.weight - before
+        if self._runs and (not pending or self._runs[0][0] < pending[0].position):
+            self._release()
 
     def shrink(self, through: int) -> None:
         """Keeps only outlines of the events up to `through`. The rest is read again later."""
-        kept = {e.position: outline_of(e) for e in self._held if e.position <= through}
+        self._memory.used -= self.weight
+        self._runs, self.weight = deque(), 0
         for target, pending in self._pending.items():
-            self._pending[target] = deque(kept[e.position] for e in pending if e.position in kept)
-        self._held, before = deque(kept.values()), self.weight
-        self.weight = sum(map(_weight, self._held))
-        self._memory.used += self.weight - before
+            kept = [outline_of(event) for event in pending if event.position <= through]
+            self._pending[target] = deque(kept)
+            self._add_run(through, sum(_weights(kept)))
         self.scanned, self.open = min(self.scanned, through), False
 
     def next_round(self, max_events: int) -> Round:
-        if not self._held:
-            return Round({}, False)
         if self._batch:
             return self._batches(min(max_events, self._batch.max_events), self._batch)
-        first = self._held[0]
-        return Round({t: [first] for t, p in self._pending.items() if p and p[0] is first}, True)
+        first = self.clear_through + 1
+        requests = {t: [p[0]] for t, p in self._pending.items() if p and p[0].position == first}
+        return Round(requests, bool(requests))
+
+    def _unsent(self, target: Target, events: list[Event]) -> list[Event]:
+        cursor = self.cursor(target)
+        events = events[bisect_right(events, cursor.position, key=_position) :]
+        if cursor.skipped:
+            events = [event for event in events if event.position not in cursor.skipped]
+        if not self._filtered:
+            events = [event for event in events if accepted(target.selectors, event)]
+        return events
+
+    def _add_run(self, last: int, weight: int) -> None:
+        self._runs.append((last, weight))
+        self.weight += weight
+        self._memory.used += weight
+
+    def _release(self) -> None:
+        clear = self.clear_through
+        while self._runs and self._runs[0][0] <= clear:
+            weight = self._runs.popleft()[1]
+            self.weight -= weight
+            self._memory.used -= weight
 
     def _batches(self, max_events: int, batch: Batch) -> Round:
         """The round ends where the first of its batches is full."""
         requests = {t: list(islice(p, max_events)) for t, p in self._pending.items() if p}
+        if not requests:
+            return Round({}, False)
         ends = [_full_at(events, max_events, batch.max_bytes) for events in requests.values()]
         ends.append(self._end_of_begun_round())
         end = min((each for each in ends if each is not None), default=None)
@@ -160,15 +180,20 @@ class LaneQueue:
         return end if end > self.clear_through else None
 
 
-def data_bytes(event: Event) -> int:
-    return event.size if isinstance(event, Outline) else len(event.data)
+def data_bytes(events: list[Event]) -> int:
+    return sum([e.size if type(e) is Outline else len(e.data) for e in events])
 
 
-def _weight(event: Event) -> int:
-    weight = _EVENT_BYTES + len(event.data) + len(event.key or "")
-    if event.attributes:
-        weight += sum(100 + len(name) + len(value) for name, value in event.attributes.items())
-    return weight
+def _weights(events: list[Event]) -> list[int]:
+    return [
+        _EVENT_BYTES + len(e.data) + (_label_length(e) if e.attributes else len(e.key or ""))
+        for e in events
+    ]
+
+
+def _label_length(event: Event) -> int:
+    attributes = (event.attributes or {}).items()
+    return len(event.key or "") + sum(100 + len(name) + len(value) for name, value in attributes)
 
 
 def _missing_bytes(event: Event) -> int:
@@ -178,7 +203,13 @@ def _missing_bytes(event: Event) -> int:
 
 def _full_at(events: list[Event], max_events: int, max_bytes: int) -> int | None:
     """The position with which a batch of these events is full, or None if it has room for more."""
-    if _FRAME_BYTES + len(_json(events)) + sum(map(_missing_bytes, events)) < max_bytes:
+    # JSON takes up to six bytes for a character. Far from the limit, nothing needs encoding.
+    labels = sum([_label_length(e) if e.attributes else len(e.key or "") for e in events])
+    most = data_bytes(events) + 6 * labels + _LONGEST_ENVELOPE * len(events)
+    if (
+        most < max_bytes
+        or _FRAME_BYTES + len(_json(events)) + sum(map(_missing_bytes, events)) < max_bytes
+    ):
         return events[-1].position if len(events) == max_events else None
     # With the opening bracket, and after each event a comma or the closing bracket.
     sizes = list(accumulate(len(_json(event)) + _missing_bytes(event) + 1 for event in events))

@@ -63,9 +63,7 @@ class Requests:
         system = self._loaded.system
         positions = tuple([event.position for event in events])
         key = (system.tenant, target.body_form, not system.policy.batch, self._lane, positions)
-        return Body(
-            system.tenant, key, sum(map(data_bytes, events)) + _ENVELOPE_BYTES * len(events)
-        )
+        return Body(system.tenant, key, data_bytes(events) + _ENVELOPE_BYTES * len(events))
 
     async def _fill(self, body: Body, target: Target, events: list[Event]) -> bytes | None:
         loaded = self._loaded
