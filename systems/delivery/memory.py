@@ -1,6 +1,7 @@
 """Bounds the memory that a worker spends on queued events and on request bodies."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ _ONE_LANE, _ONE_SYSTEM = 4 << 20, 16 << 20
 _LEAST_FOR_A_SYSTEM, _LEAST_FOR_A_LANE = 16 << 10, 4 << 10
 
 _SMALL_BODY = 64 << 10
+_RETRIED_BYTES_A_SECOND = 16 << 20
+_RETRY_BURST_SECONDS = 2
 
 
 class QueueMemory:
@@ -59,6 +62,7 @@ class Bodies:
 
     def __init__(self, max_bytes: int) -> None:
         self._small, self._large = _Pool(max_bytes // 4), _Pool(max_bytes - max_bytes // 4)
+        self._retries_until: dict[str, float] = {}
         self._held: dict[Hashable, Body] = {}
         # Reading and encoding a body takes a few times its size for a moment.
         self.filling_large = asyncio.Semaphore(2)
@@ -93,6 +97,20 @@ class Bodies:
         finally:
             waiting.pop(granted, None)
         return granted.result() if granted.done() else None
+
+    async def pace_retry(self, body: Body, unless: asyncio.Future[None]) -> bool:
+        """Signing and writing a large body takes CPU time from healthy systems, even if the body
+        is shared. So a tenant's large retries take turns. False if `unless` is done first."""
+        if body.size <= _SMALL_BODY:
+            return True
+        now, seconds = time.monotonic(), body.size / _RETRIED_BYTES_A_SECOND
+        turn = max(self._retries_until.get(body.tenant, 0), now - _RETRY_BURST_SECONDS)
+        self._retries_until[body.tenant] = turn + seconds
+        if turn > now:
+            await asyncio.wait([unless], timeout=turn - now)
+        if unless.done():
+            self._retries_until[body.tenant] -= seconds
+        return not unless.done()
 
     def release(self, body: Body) -> None:
         body.users -= 1

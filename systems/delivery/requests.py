@@ -28,6 +28,11 @@ class Requests:
         """None if the system changed before the request could leave."""
         loaded, bodies = self._loaded, self._loaded.services.bodies
         wanted = self._body(target, events)
+        attempt = 1
+        if cursor and cursor.failure and cursor.failure.position >= events[0].position:
+            attempt += cursor.failure.attempts
+            if not await bodies.pace_retry(wanted, loaded.outdated):
+                return None
         body = bodies.try_hold(wanted, loaded.responsive) or await bodies.wait_for(
             wanted, loaded.responsive, loaded.outdated
         )
@@ -38,11 +43,9 @@ class Requests:
             # A replay does not count towards how far the lanes have sent.
             if not data or not await loaded.may_send(events[-1].position if cursor else 0):
                 return None
-            request = Request(events, data, kind, lane=self._lane)
-            if cursor:
-                request.previous_position = cursor.accepted
-                if cursor.failure and cursor.failure.position >= events[0].position:
-                    request.attempt = cursor.failure.attempts + 1
+            request = Request(
+                events, data, kind, attempt, self._lane, cursor.accepted if cursor else 0
+            )
             return await self._post(target, request)
         finally:
             bodies.release(body)

@@ -89,3 +89,15 @@ async def test_a_tenants_limit_on_systems_holds_in_a_race(api):
     replies = await asyncio.gather(*(api.send("POST", "/api/systems", new) for _ in range(6)))
     assert sorted(reply.status for reply in replies) == [201] * 2 + [409] * 4
     assert {reply.json.get("code") for reply in replies} == {None, "too_many_systems"}
+
+
+async def test_a_tenants_large_retries_take_turns_and_delay_no_others():
+    bodies, changed = Bodies(1 << 40), asyncio.Future()
+    assert await bodies.pace_retry(Body("a", 1, 1 << 36), changed)
+    waiting = asyncio.create_task(bodies.pace_retry(Body("a", 2, 100 * KIB), changed))
+    assert await bodies.pace_retry(Body("a", 3, KIB), changed)
+    assert await bodies.pace_retry(Body("b", 4, 100 * KIB), changed)
+    await asyncio.sleep(0)
+    assert not waiting.done()
+    changed.set_result(None)
+    assert not await waiting
