@@ -47,6 +47,11 @@ groups:
         for: 1m
         annotations:
           summary: A node cannot read from PostgreSQL.
+      - alert: InorderShardsUnreachable
+        expr: max(inorder_database_shards_unreachable) > 0
+        for: 1m
+        annotations:
+          summary: A Citus worker is down, so its tenants cannot be served.
       - alert: InorderEventsRejected
         expr: max(inorder_events_rejected) > 0
         annotations:

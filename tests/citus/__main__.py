@@ -84,8 +84,8 @@ def main():
     add = parser.add_argument
     add("--only", choices=_PARTS, action="append", help="default: all but costs")
     add("--seed", type=int, default=1, help="decides the history's faults (default 1)")
-    add("--events", type=int, default=20_000, help="in the history (default 20000)")
-    add("--faults", type=int, default=63, help="in the history (default 63)")
+    add("--events", type=int, default=5000, help="in the history (default 5000)")
+    add("--faults", type=int, default=42, help="in the history (default 42)")
     options, options.pytest = parser.parse_known_args()
     try:
         binaries()

@@ -13,7 +13,6 @@ import psutil
 
 from base.postgres.database import Database
 from base.postgres.shards import across_tenants
-from benchmarks.machine import describe_machine
 from benchmarks.markdown import table
 from inorder.server.distribute import distribute_database
 from inorder.server.schema import ensure_schema, reach
@@ -30,6 +29,10 @@ from tests.support.waiting import until
 _ROUNDS = 3
 _TENANTS = 1000
 _SHARDS = 32
+_VERSIONS = """
+SELECT 'Citus ' || current_setting('citus.version') || ' and PostgreSQL '
+    || current_setting('server_version')
+"""
 # Each tenant has a running system with one webhook, copied from the first.
 _COPIED = {
     "logs": "head",
@@ -74,6 +77,7 @@ async def compare_costs():
         single = await cluster.node(citus=False)
         await ensure_schema(await reach(single.url, 30), migrate=True)
         await distribute_database(await reach(cluster.url, 30), _SHARDS, lossless=False)
+        versions = await cluster.coordinator.value(_VERSIONS)
         plain = _Side(single.url, single, [])
         citus = _Side(cluster.url, cluster.coordinator, cluster.workers)
         session, receiver = await enter(aiohttp.ClientSession()), await enter(Receiver())
@@ -89,7 +93,7 @@ async def compare_costs():
             await _polls(side)
     head = ("Milliseconds", "One primary", "Its CPU", "Citus", "Coordinator's CPU", "Workers' CPU")
     rows = [(row, *plain.medians(row)[:2], *citus.medians(row)) for row in plain.figures]
-    return f"On {describe_machine()}:\n\n{table(head, rows)}"
+    return f"{versions} on {psutil.cpu_count()} cores:\n\n{table(head, rows)}"
 
 
 async def _traffic(side, api, receiver):
