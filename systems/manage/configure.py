@@ -18,7 +18,7 @@ from streams.topics import parse_topic
 from systems.alerts.addresses import email_address
 from systems.alerts.queue import address_changed
 from systems.model.context import Context, Edit, editing
-from systems.model.lanes import switch_lanes_if_drained
+from systems.model.lanes import fix_barrier, switch_lanes_if_drained
 from systems.model.pending import first_pending
 from systems.model.policy import (
     AlertEmails,
@@ -162,7 +162,9 @@ async def change_system(
         await edit.record("edited", fields=given_names(changes), changes=changed)
         if "ownerEmail" in changed or "alertEmails" in changed:
             await address_changed(edit)
-        system.policy = policy
+        was_changing, system.policy = system.changing_lanes, policy
+        if system.changing_lanes and not was_changing:
+            await fix_barrier(edit)
         await switch_lanes_if_drained(edit, system.sent_through)
         return await get_system(edit.context, id)
 

@@ -84,6 +84,13 @@ async def _backlogs(context: Context, system: StoredSystem) -> list[LaneStatus]:
     return lanes
 
 
+async def fix_barrier(edit: Edit) -> None:
+    """At the start of a change of lanes. Only a gap that begins at the present head still counts,
+    because that failover may have happened already."""
+    head = await head_of(edit.tx, edit.system.tenant, hold=True)
+    await edit.save(sent_through=min(edit.system.sent_through, head), sent_epoch=head)
+
+
 async def switch_lanes_if_drained(edit: Edit, sent_through: int) -> None:
     """Puts the policy's lanes in force, unless an event that may have been sent is pending."""
     system = edit.system

@@ -28,13 +28,17 @@ S = TypeVar("S", bound=Struct)
 LANE_CURSORS = """generate_series(0, s.lanes - 1) AS l (number), LATERAL (
     SELECT * FROM inorder.cursors WHERE tenant = $1 AND webhook_id = w.id AND lane = l.number
     ORDER BY fence DESC LIMIT 1) c"""
-# Of the row `s` of `systems`, in the tenant `$1`.
+_CHANGING_LANES = """coalesce(
+    (s.lanes, s.lane_by) <> ((s.policy->>'lanes')::int, s.policy->>'laneBy'), false)"""
+# Of the row `s` of `systems`, in the tenant `$1`. A gap may have lost a higher `sent_through`,
+# except during a change of lanes: nothing is sent above its barrier, which must not move away.
 STORED = f"""(to_jsonb(s) || jsonb_build_object(
     'now', statement_timestamp(),
     'epoch', {EPOCH},
     'sent_through', greatest(s.sent_through, (
         SELECT max(after) FROM inorder.gaps
-        WHERE tenant = $1 AND next > s.sent_epoch AND at > s.created_at)),
+        WHERE tenant = $1 AND next > s.sent_epoch AND at > s.created_at
+          AND (after <= s.sent_epoch OR NOT {_CHANGING_LANES}))),
     'head', {LAST_POSITION},
     'has_replays', EXISTS (SELECT FROM inorder.replays WHERE tenant = $1 AND system_id = s.id),
     'webhooks', ARRAY(

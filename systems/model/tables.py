@@ -59,7 +59,7 @@ systems = Table(
     required("lane_by", Text, "key"),
     # No later position has been sent, even by a worker that died before it recorded a request.
     required("sent_through", BigInteger, "0"),
-    # The log's epoch when that was written. A later gap may have lost a higher value.
+    # A gap that ends above this position may have lost a higher value of that.
     required("sent_epoch", BigInteger, "0"),
     Index("systems_worker", "worker_id"),
     Index("systems_unseen", "worker_id", postgresql_where=text("revision <> loaded_revision")),

@@ -97,7 +97,8 @@ class Nemesis:
         async def release(step):
             while step.kind == "lanes" and self._changing:
                 changed = partial(self._has_changed_lanes, system := self._changing.pop())
-                await expect(self._history, changed, f"the lanes of {system.id} to change")
+                # The old lanes may have a backlog to deliver, on a machine that is fully loaded.
+                await expect(self._history, changed, f"the lanes of {system.id} to change", 180)
             if step.kind in _ON_NODES:
                 await asyncio.sleep(_RECOVERY_SECONDS)
             busy.difference_update(needs(step))

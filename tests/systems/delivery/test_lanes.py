@@ -6,6 +6,7 @@ from datetime import datetime
 import pytest
 from aiohttp import web
 
+from streams.gaps import mark_restored
 from streams.lanes import lane_sql
 from streams.reading.scanner import Scanner
 from systems.delivery import memory
@@ -356,3 +357,22 @@ async def test_events_larger_than_a_lanes_share_are_not_read_again_and_again(
     gate.set()
     await system.caught_up()
     assert_each_key_in_order(receiver, 6)
+
+
+@pytest.mark.parametrize(("gap_first", "in_old_lane"), [(True, 20), (False, 10)])
+async def test_only_a_gap_before_a_change_of_lanes_extends_the_old_lanes(
+    node, receiver, sql, gap_first, in_old_lane
+):
+    api = await node(role="api")
+    system = await api.system(receiver.url)
+    await publish_keys(api, KEYS * 5)
+    await sql.execute("UPDATE inorder.systems SET sent_through = 10")  # As a crash leaves it.
+    if gap_first:
+        await mark_restored(api.services.db)
+    await api.patch(system.path, {"lanes": 4})
+    await publish_keys(api, KEYS)
+    await mark_restored(api.services.db)
+    await node(role="worker")
+    await system.caught_up()
+    assert sum("lane" not in request.json for request in receiver.requests) == in_old_lane
+    assert len(receiver.requests) == 24
