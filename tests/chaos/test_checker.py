@@ -175,6 +175,17 @@ def test_a_synchronous_failover_may_repeat_only_a_request_under_way(gap_made, vi
     assert set(check(history).violations) == violations
 
 
+@pytest.mark.parametrize(("back_to", "violations"), [(3, set()), (1, {"reordered"})])
+def test_two_lost_tails_in_a_row_go_back_to_the_progress_before_the_first(back_to, violations):
+    history = failed_over()
+    history.requests = [each for each in history.requests if each.at < 60]
+    history.failovers.append(Failover(True, began=65, ended=75, kept={"acme": 3}, missing=set()))
+    send(history, "all", [SURVIVORS[2]], 2, at=70)
+    send(history, "all", [SURVIVORS[3]], 3, at=72)
+    send(history, "all", [SURVIVORS[back_to - 1]], back_to - 1, at=80)
+    assert set(check(history).violations) & {"reordered", "repeated"} == violations
+
+
 def test_an_email_from_a_lost_tail_needs_no_halt():
     history = failed_over()
     history.emails.append(Email("<1>", "halted", 50))

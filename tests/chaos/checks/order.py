@@ -138,10 +138,20 @@ def _lost_since_last_acceptance(history, system, lane, request):
     """For each lost tail between the lane's last acceptance and this request, yields the lane's
     last request before that tail. The progress before that request was on the replica."""
     last = next((r for r in reversed(lane.requests) if r.outcome == "accepted"), None)
-    for failover in history.lost_tails(system.tenant):
+    tails = history.lost_tails(system.tenant)
+
+    def replicated(r, failover):
+        """A request in an earlier lost tail left no progress either."""
+        return r.at < failover.began and not any(
+            tail.began <= r.at and r.signed <= history.noticed(tail, system.tenant)
+            for tail in tails
+            if tail.began < failover.began
+        )
+
+    for failover in tails:
         signed_before = last and last.signed <= history.noticed(failover, system.tenant)
         if signed_before and failover.ended <= request.at + SLACK:
-            yield next((r for r in reversed(lane.requests) if r.at < failover.began), None)
+            yield next((r for r in reversed(lane.requests) if replicated(r, failover)), None)
 
 
 def _why_late(history, request, overtaker):
