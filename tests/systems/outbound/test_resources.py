@@ -1,7 +1,6 @@
 """Slow names and hanging receivers must not use up what the others need."""
 
 import asyncio
-import os
 import resource
 import socket
 import threading
@@ -49,18 +48,14 @@ async def test_slow_names_delay_no_other(lookups):
 
 
 async def test_a_lookup_without_descriptors_is_not_the_receivers_failure():
-    resolver, limits, taken = Resolver(8), resource.getrlimit(resource.RLIMIT_NOFILE), []
-    resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
+    resolver, limits = Resolver(8), resource.getrlimit(resource.RLIMIT_NOFILE)
+    # Using descriptors up would not do: garbage from earlier tests can free one at any moment.
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
     try:
-        with suppress(OSError):
-            while True:
-                taken.append(os.open(os.devnull, os.O_RDONLY))
         with pytest.raises(OwnFault, match="too many open files"):
             await resolver.resolve("localhost")
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-        for descriptor in taken:
-            os.close(descriptor)
     assert "127.0.0.1" in await resolver.resolve("localhost")
 
 
