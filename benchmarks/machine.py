@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from inorder.server.embedded import installed_binaries
+from inorder.server.binaries import installed_binaries
 
 
 def describe_machine() -> str:

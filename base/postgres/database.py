@@ -14,8 +14,7 @@ from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
 
 from base.errors import PartlyUnavailable, Unavailable
 from base.postgres.failures import is_of_one_node, means_try_later, unavailable
-from base.postgres.hosts import HostConnection, Hosts
-from base.postgres.hosts import describe as describe
+from base.postgres.hosts import HostConnection, Hosts, describe
 from base.postgres.slots import NO_TENANT, Slots
 
 Row: TypeAlias = asyncpg.Record

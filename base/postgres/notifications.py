@@ -13,7 +13,8 @@ from typing import Literal
 
 from base.errors import Unavailable
 from base.health import Health, Signal
-from base.postgres.database import Address, Database, describe
+from base.postgres.database import Address, Database
+from base.postgres.hosts import describe
 
 log = logging.getLogger("inorder")
 

@@ -10,7 +10,8 @@ from zipfile import ZipFile
 import asyncpg
 
 from base.errors import Conflict, StartupError
-from base.postgres.database import Address, Connection, describe
+from base.postgres.database import Address, Connection
+from base.postgres.hosts import describe
 from base.postgres.shards import HAS_CITUS, IS_DISTRIBUTED
 from inorder.backup.archive import FORMAT, Manifest, StoredTable
 

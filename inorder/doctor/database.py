@@ -6,8 +6,9 @@ import asyncpg
 
 from base.errors import InorderError, StartupError
 from base.postgres.connecting import reach
-from base.postgres.database import Address, Database, describe
+from base.postgres.database import Address, Database
 from base.postgres.failures import WriteRefused
+from base.postgres.hosts import describe
 from base.postgres.writable import check_space
 from inorder.doctor.cluster import check_cluster
 from inorder.doctor.findings import Finding

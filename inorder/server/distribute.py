@@ -8,7 +8,8 @@ import asyncpg
 
 from base.errors import StartupError
 from base.postgres.connecting import reach
-from base.postgres.database import Address, Database, describe
+from base.postgres.database import Address, Database
+from base.postgres.hosts import describe
 from base.postgres.shards import HAS_CITUS
 from inorder.server.schema import ensure_schema
 from inorder.server.settings import Settings

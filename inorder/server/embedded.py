@@ -25,8 +25,7 @@ from urllib.parse import quote
 import psutil
 
 from base.errors import StartupError
-from inorder.server.binaries import check_version, copy_binaries
-from inorder.server.binaries import installed_binaries as installed_binaries
+from inorder.server.binaries import check_version, copy_binaries, installed_binaries
 from inorder.server.data_dir import CLUSTER, DataDir
 
 DATABASE_URL = "database-url"

@@ -15,13 +15,14 @@ from api.idempotency import prune_replies
 from api.sessions import prune_sessions
 from base.errors import Unavailable
 from base.health import Health
+from base.postgres.connecting import reach
 from base.postgres.database import Address, Database
 from base.postgres.lock_watch import watch_for_stuck_sessions
 from base.postgres.notifications import Notifier
 from inorder.server.delivery import start_worker
 from inorder.server.http import api_services, serve_http
 from inorder.server.jobs import Jobs
-from inorder.server.schema import ensure_schema, reach
+from inorder.server.schema import ensure_schema
 from inorder.server.sending import start_alerts, start_sending
 from inorder.server.settings import Settings
 from streams.publishing.outbox import Sequencer

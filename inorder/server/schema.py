@@ -6,8 +6,8 @@ import asyncpg
 
 import migrations
 from base.errors import StartupError
-from base.postgres.connecting import reach as reach
-from base.postgres.database import Address, describe
+from base.postgres.database import Address
+from base.postgres.hosts import describe
 
 OLDEST_POSTGRES = 15
 

@@ -11,9 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import parse_qs, quote, urlsplit
 
+from base.postgres.connecting import reach
+from inorder.server.binaries import installed_binaries
 from inorder.server.data_dir import DataDir
-from inorder.server.embedded import EmbeddedPostgres, installed_binaries
-from inorder.server.schema import ensure_schema, reach
+from inorder.server.embedded import EmbeddedPostgres
+from inorder.server.schema import ensure_schema
 from tests.chaos.history import Failover
 from tests.support.postgres import connect
 from tests.support.waiting import until

@@ -7,7 +7,8 @@ from zipfile import ZipFile
 import asyncpg
 import pytest
 
-from inorder.server.schema import known_revisions, reach
+from base.postgres.connecting import reach
+from inorder.server.schema import known_revisions
 from migrations import runner
 from tests.citus.cluster import citus_cluster
 from tests.support.client import SECRET_KEY, System

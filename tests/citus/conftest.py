@@ -1,7 +1,7 @@
 import pytest
 
+from base.postgres.connecting import reach
 from inorder.server.distribute import distribute_database
-from inorder.server.schema import reach
 from tests.citus.cluster import citus_cluster
 
 

@@ -11,11 +11,12 @@ from statistics import median
 import aiohttp
 import psutil
 
+from base.postgres.connecting import reach
 from base.postgres.database import Database
 from base.postgres.shards import across_tenants
 from benchmarks.markdown import table
 from inorder.server.distribute import distribute_database
-from inorder.server.schema import ensure_schema, reach
+from inorder.server.schema import ensure_schema
 from streams.publishing.outbox import _WAITING_TENANTS
 from streams.reading.watcher import _ALL_LOGS
 from systems.alerts.claims import DUE

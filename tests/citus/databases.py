@@ -3,8 +3,8 @@
 import asyncio
 import uuid
 
+from base.postgres.connecting import reach
 from inorder.server.distribute import distribute_database
-from inorder.server.schema import reach
 from tests.support.postgres import Databases, connect, with_database
 
 # Few, so that a clone is quick. They put `default` and `acme` on different workers.

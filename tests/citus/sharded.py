@@ -3,8 +3,8 @@
 import asyncio
 from contextlib import AsyncExitStack
 
+from base.postgres.connecting import reach
 from inorder.server.distribute import distribute_database
-from inorder.server.schema import reach
 from tests.chaos.workload import TENANTS
 from tests.citus.cluster import citus_cluster
 from tests.support.waiting import until

@@ -12,7 +12,8 @@ from standardwebhooks import Webhook
 import api.tables  # noqa: F401 - declares the last of the tables
 import migrations
 from base.errors import StartupError
-from inorder.server.schema import ensure_schema, known_revisions, reach, upgrade
+from base.postgres.connecting import reach
+from inorder.server.schema import ensure_schema, known_revisions, upgrade
 from migrations.runner import with_sqlalchemy
 from streams.tables import metadata
 from tests.support.client import System

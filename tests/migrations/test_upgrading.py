@@ -7,7 +7,8 @@ from pathlib import Path
 import asyncpg
 import pytest
 
-from inorder.server.schema import current_revision, ensure_schema, known_revisions, reach, upgrade
+from base.postgres.connecting import reach
+from inorder.server.schema import current_revision, ensure_schema, known_revisions, upgrade
 from tests.support.nodes import node_in_process
 from tests.support.pgbouncer import MISSING, PGBOUNCER, pgbouncer
 from tests.support.postgres import connect

@@ -4,7 +4,7 @@ import asyncio
 import subprocess
 from datetime import UTC, datetime, timedelta
 
-from inorder.server.embedded import installed_binaries
+from inorder.server.binaries import installed_binaries
 from streams.gaps import check_log, mark_restored
 from streams.retention import prune_events
 from systems.manage.retention import first_needed

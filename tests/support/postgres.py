@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 
 import asyncpg
 
+from base.postgres.connecting import reach
 from base.postgres.shards import HAS_CITUS
 from inorder.server.data_dir import DataDir
 from inorder.server.embedded import EmbeddedPostgres
-from inorder.server.schema import ensure_schema, reach
+from inorder.server.schema import ensure_schema
 
 
 @contextmanager

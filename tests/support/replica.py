@@ -13,7 +13,7 @@ from pathlib import Path
 
 import asyncpg
 
-from inorder.server.embedded import installed_binaries
+from inorder.server.binaries import installed_binaries
 from tests.support.nodes import free_port
 from tests.support.postgres import connect
 from tests.support.waiting import until

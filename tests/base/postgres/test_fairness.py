@@ -6,9 +6,9 @@ from collections import Counter
 
 import pytest
 
+from base.postgres.connecting import reach
 from base.postgres.database import Database, Transaction
 from base.postgres.slots import NO_TENANT, Slots
-from inorder.server.schema import reach
 from tests.support.postgres import lock_waiters
 from tests.support.waiting import until
 

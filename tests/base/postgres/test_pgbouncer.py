@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from inorder.server.schema import reach
+from base.postgres.connecting import reach
 from tests.support.leases import until_shared
 from tests.support.mail import text_of
 from tests.support.pgbouncer import MISSING, PGBOUNCER, pgbouncer

@@ -4,7 +4,7 @@ import shutil
 
 from standardwebhooks import Webhook
 
-from inorder.server.embedded import installed_binaries
+from inorder.server.binaries import installed_binaries
 from tests.support.client import SECRET_KEY
 from tests.support.commands import inorder, one_line, run
 from tests.support.nodes import node_in_process
